@@ -1,0 +1,98 @@
+"""What a backend must provide: the joint Gaussian prior of output, force and state.
+
+Points ``x`` are float64 and laid out as the kernel takes them, ``(..., n, columns)`` with time
+first. A quantity has ``k`` values at each point (one, where ``x`` picks an output by index or
+by position). Flat axes of length ``n * k`` run through a point's values first.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Literal, NamedTuple
+
+from torch import Tensor
+
+Quantity = Literal["output", "force", "state"]
+QUANTITIES: tuple[Quantity, ...] = ("output", "force", "state")
+
+
+class Moments(NamedTuple):
+    """The mean and variance of each value of a quantity."""
+
+    mean: Tensor
+    variance: Tensor
+
+
+class Data(NamedTuple):
+    """Measurements of the output, less their prior mean. NaN marks a missing value."""
+
+    x: Tensor  # (..., n, columns)
+    values: Tensor  # (..., n * k)
+    noise: Tensor  # (..., n * k) variances
+
+
+class Prior(ABC):
+    """A zero-mean prior at fixed parameter values. Covariances are all that dense algebra needs."""
+
+    @abstractmethod
+    def width(self, x: Tensor, quantity: Quantity = "output") -> int:
+        """How many values ``quantity`` has at each point of ``x``."""
+
+    @abstractmethod
+    def covariance(
+        self, x1: Tensor, x2: Tensor, left: Quantity = "output", right: Quantity = "output"
+    ) -> Tensor:
+        """cov(``left`` at ``x1``, ``right`` at ``x2``), shaped ``(..., n1 * k1, n2 * k2)``."""
+
+    @abstractmethod
+    def variance(self, x: Tensor, quantity: Quantity = "output") -> Tensor:
+        """The diagonal of :meth:`covariance` at O(n) cost, shaped ``(..., n * k)``."""
+
+
+class MarkovPrior(Prior):
+    """A prior with a state-space form, and so with inference in O(n).
+
+    Implementations are frozen dataclasses. Each tensor field is a stack of matrices whose
+    leading axes broadcast against the batch, which lets a linear operator carry, index and
+    differentiate the prior without knowing its kind. Below, K is the output's covariance at
+    ``data.x`` plus the noise, and y is ``data.values``, both without the missing values.
+    """
+
+    @abstractmethod
+    def scaled(self, factor: Tensor) -> "MarkovPrior":
+        """This prior with every covariance multiplied by ``factor``, shaped as the batch."""
+
+    @abstractmethod
+    def multiply(self, x1: Tensor, x2: Tensor, vectors: Tensor) -> Tensor:
+        """``covariance(x1, x2) @ vectors``."""
+
+    @abstractmethod
+    def evidence(self, data: Data) -> tuple[Tensor, Tensor]:
+        """yᵀK⁻¹y and log det K."""
+
+    @abstractmethod
+    def solve(self, data: Data) -> tuple[Tensor, Tensor]:
+        """K⁻¹y and the diagonal of K⁻¹, zero where a value is missing."""
+
+    @abstractmethod
+    def condition(self, data: Data, x: Tensor, quantities: Sequence[Quantity]) -> list[Moments]:
+        """The posterior of each quantity at ``x``, shaped ``(..., m, k)``."""
+
+    @abstractmethod
+    def filter(self, data: Data, quantities: Sequence[Quantity]) -> list[Moments]:
+        """The innovations ``(..., n * k)``, then each quantity ``(..., n, k)`` at ``data.x``.
+
+        An estimate rests on the data up to and including its own time.
+        """
+
+    @abstractmethod
+    def final_state(self, data: Data) -> tuple[Tensor, Tensor]:
+        """Mean and covariance of the augmented state at the last time in ``data``."""
+
+    @abstractmethod
+    def draw(
+        self, requests: Sequence[tuple[Tensor, Quantity]], shape: Sequence[int]
+    ) -> list[Tensor]:
+        """Joint samples of each (points, quantity), shaped ``(*shape, n * k)``.
+
+        ``shape`` is the number of samples followed by the whole batch shape.
+        """

@@ -1,0 +1,1 @@
+"""Forces: GPyTorch kernels as stochastic differential equations, joined to a system."""

@@ -1,0 +1,1 @@
+"""All that faces GPyTorch: kernels, operators, the model, fitting and prediction."""

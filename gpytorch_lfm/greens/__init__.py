@@ -1,0 +1,1 @@
+"""Dense covariances, by convolving a Green's function with a force's kernel."""

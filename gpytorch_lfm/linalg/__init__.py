@@ -1,0 +1,1 @@
+"""Matrix functions and equations, as differentiable functions of float64 tensors."""

@@ -1,0 +1,1 @@
+"""Inference in O(n): discretise, filter, smooth and sample."""

@@ -1,0 +1,1 @@
+"""Physics: each system turns its constants into matrices."""
