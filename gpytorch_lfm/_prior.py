@@ -96,3 +96,20 @@ class MarkovPrior(Prior):
 
         ``shape`` is the number of samples followed by the whole batch shape.
         """
+
+
+def picks_output(x: Tensor, quantity: Quantity = "output") -> bool:
+    """Whether each point of ``x``, a (time, output index) pair, selects one value."""
+    return quantity == "output" and x.shape[-1] == 2
+
+
+def rows_at(x: Tensor, table: Tensor, quantity: Quantity = "output") -> Tensor:
+    """The rows of ``table (..., k, d)`` that each point reads: ``(..., n or 1, k or 1, d)``."""
+    rows = table[..., None, :, :]
+    if not picks_output(x, quantity):
+        return rows
+    index = x[..., 1, None, None].long()
+    dims = max(rows.dim(), index.dim())
+    return rows[(None,) * (dims - rows.dim())].take_along_dim(
+        index[(None,) * (dims - index.dim())], dim=-2
+    )

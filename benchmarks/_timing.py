@@ -1,0 +1,35 @@
+"""What all benchmarks share: options, timing, and the printed table."""
+
+import argparse
+import statistics
+import time
+from collections.abc import Callable
+
+import torch
+
+
+def options(description: str | None) -> argparse.ArgumentParser:
+    """A parser with the options that every benchmark takes."""
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--device", default="cpu", type=torch.device)
+    return parser
+
+
+def seconds(work: Callable[[], object], repeats: int = 5) -> float:
+    """The median wall time of ``work``, after one call that warms caches and compiles."""
+    times = []
+    for _ in range(repeats + 1):
+        begin = time.perf_counter()
+        work()
+        if torch.cuda.is_available():
+            torch.cuda.synchronize()
+        times.append(time.perf_counter() - begin)
+    return statistics.median(times[1:])
+
+
+def report(work: str, ours: float, peer: float, target: float | None = None) -> None:
+    """Print one row: our time, the peer's, their ratio, and the ratio not to exceed."""
+    row = f"{work:<56}{ours:>10.4g} s{peer:>10.4g} s{ours / peer:>9.3g} ×"
+    if target is not None:
+        row += f"   target {target:g} ×: {'met' if ours / peer <= target else 'MISSED'}"
+    print(row, flush=True)
