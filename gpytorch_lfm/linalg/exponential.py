@@ -1,0 +1,259 @@
+"""The flow of dx = A x dt + dw, with cov(dw) = W dt, over steps of any length::
+
+    F(t) = e^{At}        Q(t) = ∫₀ᵗ e^{As} W e^{Aᵀs} ds
+
+A Taylor series covers a short step, and F(s + t) = F(s) F(t), Q(s + t) = Q(s) + F(s) Q(t) F(s)ᵀ
+extend it. Q is then a sum of semidefinite terms, so nothing cancels on short steps or on long.
+Rescaling the states does not change how these sums and products round, and "short" is judged by
+the spectral radius of |A|, which it does not change either: units never matter.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple, overload
+
+import numpy as np
+import torch
+from scipy.linalg.lapack import dgebal
+from torch import Tensor
+from torch.utils.checkpoint import checkpoint
+
+from gpytorch_lfm._checks import read
+
+_SHORT = 0.25  # the largest rate × step that the series covers
+_REACH = 10  # states up to this many integrations apart keep their own relative accuracy
+_FEW = 8  # up to this many steps are each halved and doubled; more share a table
+_TAPE = 2**20  # matrix entries in one stretch of steps that autograd may record
+
+
+class Flow(NamedTuple):
+    """F and Q, each ``(..., n, d, d)``. Q is None where there is no noise."""
+
+    F: Tensor
+    Q: Tensor | None
+
+    def after(self, earlier: "Flow") -> "Flow":
+        """The flow over ``earlier`` and then this."""
+        if self.Q is None or earlier.Q is None:
+            return Flow(self.F @ earlier.F, None)
+        return Flow(self.F @ earlier.F, self.Q + self.F @ earlier.Q @ self.F.mT)
+
+    def take(self, index: Tensor) -> "Flow":
+        """The flows at ``index (..., m)`` along the axis of steps."""
+        return Flow(_take(self.F, index), None if self.Q is None else _take(self.Q, index))
+
+
+class Series(NamedTuple):
+    """F and Q as polynomials in step / ``width``, exact to round-off up to one ``width``."""
+
+    F: Tensor  # (..., terms, d, d)
+    Q: Tensor | None
+    width: float  # a power of two, so that dividing by it is exact
+    pieces: int  # how many widths it takes to cover the longest step
+
+    def at(self, offset: Tensor) -> Flow:
+        """The flow over ``offset (..., n)`` widths, each at most 1."""
+        excess, Q = self._excess(offset)
+        return Flow(excess + self.F[..., :1, :, :], Q)
+
+    def doubled(self, offset: Tensor) -> Iterator[Flow]:
+        """The flows over ``offset`` widths, then twice that, four times that, and so on."""
+        identity = self.F[..., :1, :, :].detach()
+        excess, Q = self._excess(offset)
+        flow = Flow(excess + identity, Q)
+        while True:
+            yield flow
+            # A slow mode of a stiff system has 1 + tiny on the diagonal of F, and squaring would
+            # double its rounding error each time. So while it is near 1, F − I is what is doubled.
+            excess = excess @ flow.F + excess
+            F, Q = flow.after(flow)
+            near = excess.detach().abs() < identity / 2
+            flow = Flow(torch.where(near, excess + identity, F), Q)
+            excess = torch.where(near, excess, F - identity)
+
+    def tables(self, size: int) -> list[Flow]:
+        """Table i holds the flows over (0, 1, ..., size − 1) × sizeⁱ widths; size is 2ᵏ."""
+        identity = self.F[..., :1, :, :].detach()
+        still = Flow(identity, None if self.Q is None else self.Q[..., :1, :, :])
+        rungs = self.doubled(self.F.new_ones(1))
+        tables: list[Flow] = []
+        while not tables or size ** len(tables) < self.pieces:
+            # Nothing beyond the longest step is tabulated: an unstable flow could overflow there.
+            length = min(size, (self.pieces - 1) // size ** len(tables) + 1)
+            table = still
+            while (filled := table.F.shape[-3]) < length:
+                more = next(rungs)
+                if filled > 1:
+                    rest = slice(length - filled)
+                    Q = None if table.Q is None else table.Q[..., rest, :, :]
+                    more = more.after(Flow(table.F[..., rest, :, :], Q))
+                table = _join([table, more])
+            tables.append(table)
+        return tables
+
+    def _excess(self, offset: Tensor) -> Flow:
+        """F − I and Q."""
+        terms, d = self.F.shape[-3:-1]
+        powers = offset[..., None].expand(*offset.shape, terms - 1).cumprod(-1)
+
+        def total(series: Tensor) -> Tensor:
+            return (powers @ series[..., 1:, :, :].flatten(-2)).unflatten(-1, (d, d))
+
+        return Flow(total(self.F), None if self.Q is None else total(self.Q))
+
+
+def expm(A: Tensor) -> Tensor:
+    """e^A for ``A (..., d, d)``, with accurate gradients at any scale."""
+    return transition(A, None, A.new_ones(1))[0].squeeze(-3)
+
+
+@overload
+def transition(A: Tensor, W: Tensor, steps: Tensor) -> tuple[Tensor, Tensor]: ...
+@overload
+def transition(A: Tensor, W: None, steps: Tensor) -> tuple[Tensor, None]: ...
+def transition(A: Tensor, W: Tensor | None, steps: Tensor) -> tuple[Tensor, Tensor | None]:
+    """F(step) and Q(step), each ``(..., n, d, d)``, for ``steps (..., n)`` ≥ 0.
+
+    A and the symmetric W are ``(..., d, d)``. Without W, Q is None.
+    """
+    longest = read(steps.detach().max(), 1.0) if steps.numel() else 0.0
+    return flow_over(expand(A, W, longest), steps)
+
+
+def expand(A: Tensor, W: Tensor | None, longest: float) -> Series:
+    """The Taylor series that serves every step up to ``longest``, for a whole batch at once."""
+    d = A.shape[-1]
+    rate = 0.0
+    if A.numel():
+        magnitude = A.detach().abs().reshape(-1, d, d).amax(0)
+        rate = float(_rate(np.array(read(magnitude, [[0.0]]))))
+    if not rate * longest < 1e300:
+        raise ValueError(
+            "The dynamics or the time steps are NaN, infinite or too large to exponentiate. "
+            "Check the times and the parameters of the system and the force."
+        )
+    width = _power_above(longest) if longest > 0 else _power_above(1 / rate if rate else 1.0)
+    if rate * min(width, longest or width) > _SHORT:
+        width = _power_above(_SHORT / rate) / 2
+    terms = _count_terms(d, rate * min(width, longest), noise=W is not None)
+    F, Q = _taylor(A * width, None if W is None else W * width, terms)
+    return Series(F, Q, width, int(longest / width) + 1)
+
+
+def flow_over(series: Series, steps: Tensor) -> Flow:
+    """The flow over each of ``steps (..., n)``, in time and memory linear in n."""
+    n, d = steps.shape[-1], series.F.shape[-1]
+    if series.pieces == 1 or n <= _FEW:
+        halvings = (series.pieces - 1).bit_length()
+        rungs = series.doubled(steps / (series.width * 2.0**halvings))
+        for _ in range(halvings):
+            next(rungs)
+        return next(rungs)
+
+    size = 2 ** min((n // 2).bit_length(), 14)
+    tables = series.tables(size)
+
+    def stretch(steps: Tensor) -> Flow:
+        widths = steps / series.width
+        whole = widths.detach().floor()
+        return look_up(tables, size, whole).after(series.at(widths - whole))
+
+    stretches = steps.split(max(size, _TAPE // max(d * d, 1)), -1)
+    if len(stretches) > 1 and (tables[0].F.requires_grad or steps.requires_grad):
+        return _join([checkpoint(stretch, part, use_reentrant=False) for part in stretches])
+    return _join([stretch(part) for part in stretches])
+
+
+def look_up(tables: list[Flow], size: int, whole: Tensor) -> Flow:
+    """The flow over ``whole`` widths, digit by digit. They are floats, as they can pass 2⁶³."""
+    flow = tables[0].take(whole.fmod(size).long())
+    for table in tables[1:]:
+        whole = (whole / size).floor()
+        flow = table.take(whole.fmod(size).long()).after(flow)
+    return flow
+
+
+def balance(A: Tensor) -> Tensor:
+    """Powers of two s ``(..., d)`` for which A_ij s_j / s_i has rows as large as its columns."""
+    d = A.shape[-1]
+    if not A.numel() or (entries := read(A.detach().abs(), None)) is None:
+        return A.new_ones(A.shape[:-1])
+    matrices = np.nan_to_num(np.reshape(entries, (-1, d, d)), posinf=0.0)
+    diagonals = np.einsum("bii->bi", matrices)
+    if not diagonals.all():
+        # LAPACK skips a state with an empty row or column, such as a constant force.
+        empty = ~(matrices.any(-1) & matrices.any(-2))
+        if empty.any():
+            diagonals += empty * _rate(matrices)[:, None]
+    scales = np.array([dgebal(matrix, scale=1, permute=0)[3] for matrix in matrices])
+    return torch.as_tensor(scales, dtype=A.dtype, device=A.device).reshape(A.shape[:-1])
+
+
+def _rate(magnitude: np.ndarray) -> np.ndarray:
+    """How fast the powers of each nonnegative matrix grow."""
+    if not np.isfinite(magnitude).all():
+        return np.array(np.nan)
+    if magnitude.shape[-1] <= _REACH + 1:
+        return np.abs(np.linalg.eigvals(magnitude)).max(-1)
+    # ‖|A|¹⁶‖^(1/16) is cheaper, and also sees chains of integrators that outlast the series.
+    rate = np.ones(magnitude.shape[:-2])
+    for squarings in range(5):
+        norm = magnitude.sum(-1).max(-1)
+        rate = rate * norm ** (0.5**squarings)
+        magnitude = magnitude / np.where(norm > 0, norm, 1)[..., None, None]
+        magnitude = magnitude @ magnitude
+    return rate
+
+
+def _power_above(value: float) -> float:
+    return math.ldexp(1.0, min(math.frexp(value)[1], 1000))
+
+
+def _count_terms(d: int, size: float, *, noise: bool) -> int:
+    """Enough terms for every entry, and its gradient, when rate × step is ``size``.
+
+    An entry of F that links states p integrations apart starts at order p, and one of Q at up to
+    2p + 1; from there each falls off like an exponential series. The count ignores which entries
+    of A vanish, because the derivative in a vanishing one lies up to d orders further on.
+    """
+    reach = min(max(d - 1, 0), _REACH)
+    first, size = (2 * reach + 1, 2 * size) if noise else (reach, size)
+    further, error = 0, 1.0
+    while error > 1e-15:
+        further += 1
+        error *= size / further
+    return first + max(further + 1, reach + 2)
+
+
+def _taylor(A: Tensor, W: Tensor | None, terms: int) -> Flow:
+    """Coefficients from F' = A F and Q' = A Q + Q Aᵀ + W."""
+    F = [torch.eye(A.shape[-1], dtype=A.dtype, device=A.device).expand_as(A)]
+    for order in range(1, terms):
+        F.append(A @ F[-1] / order)
+    if W is None:
+        return Flow(torch.stack(F, -3), None)
+    W = torch.broadcast_tensors(W, A)[0]
+    Q = [torch.zeros_like(W), W]
+    for order in range(2, terms):
+        half = A @ Q[-1] / order
+        Q.append(half + half.mT)
+    return Flow(torch.stack(F, -3), torch.stack(Q, -3))
+
+
+def _take(table: Tensor, index: Tensor) -> Tensor:
+    if index.dim() == 1:
+        return table.index_select(-3, index)
+    batch = torch.broadcast_shapes(table.shape[:-3], index.shape[:-1])
+    first = torch.arange(table.shape[:-3].numel(), device=index.device) * table.shape[-3]
+    flat = (index + first.reshape(*table.shape[:-3], 1)).flatten()
+    taken = table.flatten(0, -3).index_select(0, flat)
+    return taken.reshape(*batch, index.shape[-1], *table.shape[-2:])
+
+
+def _join(flows: list[Flow]) -> Flow:
+    if len(flows) == 1:
+        return flows[0]
+    noises = [flow.Q for flow in flows if flow.Q is not None]
+    return Flow(
+        torch.cat([flow.F for flow in flows], -3), torch.cat(noises, -3) if noises else None
+    )

@@ -1,0 +1,48 @@
+"""Recurrences in O(n) work and O(log n) torch calls."""
+
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+Combine = Callable[[Sequence[Tensor], Sequence[Tensor]], Sequence[Tensor]]
+
+
+def associative_scan(combine: Combine, elements: Sequence[Tensor], dim: int) -> list[Tensor]:
+    """Every running combination e[0], e[0] ∘ e[1], e[0] ∘ e[1] ∘ e[2], ... along ``dim``.
+
+    An element is a sequence of tensors. ``combine(earlier, later)`` must be associative, act on
+    all positions along ``dim`` at once, and keep each tensor's shape.
+    """
+    n = elements[0].shape[dim]
+    if n < 2:
+        return list(elements)
+
+    def cut(parts: Sequence[Tensor], *bounds: int | None) -> list[Tensor]:
+        return [part[(slice(None),) * (dim % part.dim()) + (slice(*bounds),)] for part in parts]
+
+    pairs = combine(cut(elements, 0, -1, 2), cut(elements, 1, None, 2))
+    odd = associative_scan(combine, pairs, dim)
+    results = [part.new_empty(part.shape) for part in elements]
+    places = [((0, 1), cut(elements, 0, 1)), ((1, None, 2), odd)]
+    if n > 2:
+        even = combine(cut(odd, 0, (n - 1) // 2), cut(elements, 2, None, 2))
+        places.append(((2, None, 2), list(even)))
+    for bounds, parts in places:
+        for target, part in zip(cut(results, *bounds), parts, strict=True):
+            target.copy_(part)
+    return results
+
+
+def linear_scan(F: Tensor, b: Tensor) -> Tensor:
+    """Solve x[k] = F[k] x[k-1] + b[k] from x[-1] = 0.
+
+    F is ``(..., n or 1, d, d)``; b and the result are ``(..., n, d, c)``.
+    """
+    shape = torch.broadcast_shapes(F.shape[:-2], b.shape[:-2])
+    elements = F.expand(*F.shape[:-3], shape[-1], -1, -1), b.expand(*shape, -1, -1)
+
+    def combine(earlier: Sequence[Tensor], later: Sequence[Tensor]) -> Sequence[Tensor]:
+        return later[0] @ earlier[0], later[0] @ earlier[1] + later[1]
+
+    return associative_scan(combine, elements, -3)[1]
