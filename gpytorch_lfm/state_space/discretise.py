@@ -1,0 +1,117 @@
+"""From dx = A x dt + dw and a list of times to the transitions of a chain.
+
+The axis of step lengths is cut into pieces of width h, short enough for a Taylor series. For a
+step of (j + offset) h, F = F(jh) F(offset h) and Q = Q(jh) + F(jh) Q(offset h) F(jh)ᵀ are then
+polynomials in the offset, with coefficients that all steps in piece j share.
+"""
+
+import sys
+
+import torch
+from torch import Tensor
+
+from gpytorch_lfm._checks import read
+from gpytorch_lfm.linalg.exponential import Flow, expand, flow_over, look_up, transition
+
+_PREFIX = 16  # steps that are inspected before any more are spent on looking for a grid
+_GAP = 2**16  # the longest step on a grid, in units of the shortest
+
+
+def discretise(
+    A: Tensor, W: Tensor, times: Tensor, start: Tensor
+) -> tuple[Tensor, Tensor, Tensor, Tensor | None]:
+    """The fields ``F, Q, piece, offset`` of a :class:`~.chain.Chain`.
+
+    Args:
+        A: The drift matrix, ``(b, d, d)``. Here and below, b may be 1.
+        W: The covariance of the noise per unit of time, ``(b, d, d)``.
+        times: Sorted times, ``(b, n)``.
+        start: The time of the initial state, ``(b, 1)``, no later than the first of ``times``.
+    """
+    n = times.shape[-1]
+    first = times[:, :1] - start
+    if n < 2:
+        return _exact(transition(A, W, first), _each_its_own(times))
+    steps = times.diff()
+    facts = [*steps.aminmax(), first.max(), (times[:, -1] - times[:, 0]).max()]
+    shortest, longest, lead, span, *prefix = read(
+        torch.cat([torch.stack(facts), steps[0, :_PREFIX]]).detach(), [0.3, 1.0, 1.0, n, 0.3, 1.0]
+    )
+    if not first.requires_grad and (grid := _grid(steps, shortest, longest, span, prefix)):
+        lengths, piece = grid
+        lengths = torch.cat([first, lengths.expand(len(first), -1)], -1)
+        return _exact(transition(A, W, lengths), piece)
+
+    series = expand(A, W, max(longest, lead))
+    assert series.Q is not None
+    widths = torch.cat([first, steps.expand(len(first), -1)], -1).mul_(1 / series.width)
+    if series.pieces == 1:
+        piece = torch.zeros((), dtype=torch.int64, device=times.device).expand(widths.shape)
+        return series.F[:, None], series.Q[:, None], piece, widths
+
+    whole = widths.detach().floor()
+    occupied, piece = _distinct(whole, series.pieces)
+    if len(occupied) * series.F.shape[-3] > widths.numel():
+        # So few steps share a piece that the coefficients would outweigh the matrices themselves.
+        return _exact(flow_over(series, widths * series.width), _each_its_own(times))
+    size = 2 ** (4 * len(occupied)).bit_length()
+    F, Q = look_up(series.tables(size), size, occupied)
+    assert Q is not None
+    F = F[:, :, None]
+    Q = torch.cat([Q[:, :, None], F @ series.Q[:, None, 1:] @ F.mT], 2)
+    return F @ series.F[:, None], Q, piece, widths.sub_(whole)
+
+
+def _grid(
+    steps: Tensor, shortest: float, longest: float, span: float, prefix: list[float]
+) -> tuple[Tensor, Tensor] | None:
+    """If all steps are multiples of one, their distinct lengths and each time's piece.
+
+    Piece 0 is left for the step to the first time. The steps of a grid differ in their last bits
+    because its times were rounded; the allowance for that depends on the span and not on the
+    times themselves, so that moving the origin changes nothing.
+    """
+    slack = min(4 * sys.float_info.epsilon * span, 1e-7 * longest)
+    if longest - shortest <= slack:
+        piece = torch.ones(1, steps.shape[-1] + 1, dtype=torch.int64, device=steps.device)
+        piece[:, 0] = 0
+        return steps.mean().reshape(1), piece
+
+    unit = min((step for step in prefix if step > slack), default=longest)
+    if any(abs(step - round(step / unit) * unit) > slack * (1 + step / unit) for step in prefix):
+        return None
+    if shortest <= slack:
+        shortest = read(torch.where(steps > slack, steps, longest).min(), longest)
+    if longest > _GAP * shortest:
+        return None
+    multiples = (steps / shortest).round_()
+    spacing = steps.sum() / multiples.sum()
+    error = torch.addcmul(steps, multiples, spacing, value=-1).abs_().max()
+    if read(error, 1.0) > min(slack, 1e-7 * shortest):
+        return None
+    occupied, piece = _distinct(multiples, round(longest / shortest) + 1)
+    return occupied * spacing, torch.nn.functional.pad(piece.add_(1), (1, 0))
+
+
+def _distinct(whole: Tensor, bound: int) -> tuple[Tensor, Tensor]:
+    """A short list that has every one of the whole numbers below ``bound``, and their places."""
+    if bound <= 8:
+        return torch.arange(bound, dtype=whole.dtype, device=whole.device), whole.long()
+    if bound > 4 * whole.numel():
+        return whole.unique(return_inverse=True)
+    index = whole.long()
+    present = index.flatten().bincount() > 0
+    return present.nonzero()[:, 0].to(whole.dtype), (present.cumsum(0) - 1).take(index)
+
+
+def _each_its_own(times: Tensor) -> Tensor:
+    return torch.arange(times.shape[-1], device=times.device)[None]
+
+
+def _exact(
+    flow: Flow | tuple[Tensor, Tensor], piece: Tensor
+) -> tuple[Tensor, Tensor, Tensor, None]:
+    """Pieces of one term."""
+    F, Q = flow
+    assert Q is not None
+    return F[:, :, None], Q[:, :, None], piece, None
