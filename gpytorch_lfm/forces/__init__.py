@@ -1,1 +1,3 @@
-"""Forces: GPyTorch kernels as stochastic differential equations, joined to a system."""
+"""From a GPyTorch kernel to a stochastic differential equation."""
+
+from gpytorch_lfm.forces import stock  # noqa: F401  (importing it registers GPyTorch's kernels)

@@ -1,0 +1,124 @@
+"""Physics and forces as one linear system driven by white noise."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from gpytorch_lfm._checks import read
+from gpytorch_lfm.forces.algebra import block_diagonal, join
+from gpytorch_lfm.forces.sde import SDE
+from gpytorch_lfm.linalg.equations import is_stable, lyapunov, sylvester
+from gpytorch_lfm.systems.base import Matrices
+
+
+class Augmented(NamedTuple):
+    """dg = (A g + M c) dt + B dw and y = C g + N c, for g = (f, z) and unit white noise.
+
+    The leading batch axes of the fields broadcast.
+    """
+
+    A: Tensor  # (..., d, d)
+    B: Tensor  # (..., d, noises)
+    C: Tensor  # (..., outputs, d)
+    M: Tensor  # (..., d, controls)
+    N: Tensor  # (..., outputs, controls)
+    force: Tensor  # (..., forces, d), the rows that read u, less any white part, off g
+    state: Tensor  # (states, d), the rows that read f
+    covariance: Tensor  # (..., d, d), of g at the start, or at all times if stationary
+
+
+def augment(
+    matrices: Matrices,
+    sdes: Sequence[SDE],
+    *,
+    stationary: bool,
+    initial_covariance: Tensor | None,
+) -> Augmented:
+    """A = [[A_f, B_f C_u], [0, A_u]], B = [0; B_u] and C = [C_f, D C_u], with one SDE a force.
+
+    Args:
+        matrices: The physics.
+        sdes: The forces, with their covariances at the start.
+        stationary: Whether the system has been running for ever.
+        initial_covariance: Otherwise, the covariance of f at the start. None is zero.
+    """
+    if len(sdes) != matrices.B.shape[-1]:
+        raise ValueError(
+            f"The system has {matrices.B.shape[-1]} forces, and `force` has {len(sdes)} kernels. "
+            "Pass one kernel for each force."
+        )
+    A_u, B_u, C_u, P_u = (block_diagonal([sde[field] for sde in sdes]) for field in range(4))
+    s, z = matrices.A.shape[-1], A_u.shape[-1]
+    coupling, white = matrices.B @ C_u, _white_loading(matrices, sdes)
+
+    if stationary:
+        P = _stationary_covariance(matrices.A, coupling, white, A_u, P_u, sdes)
+    elif initial_covariance is None:
+        P = pad(P_u, (s, 0, s, 0))
+    else:
+        P = block_diagonal([initial_covariance.to(P_u), P_u])
+    return Augmented(
+        A=join([join([matrices.A, coupling], dim=-1), pad(A_u, (s, 0))], dim=-2),
+        B=pad(B_u, (0, 0, s, 0)) if white is None else block_diagonal([white, B_u]),
+        C=join([matrices.C, matrices.D @ C_u], dim=-1),
+        M=pad(matrices.M, (0, 0, 0, z)),
+        N=matrices.N,
+        force=pad(C_u, (s, 0)),
+        state=torch.eye(s, s + z, dtype=P.dtype, device=P.device),
+        covariance=P,
+    )
+
+
+def without_physics(sde: SDE) -> Augmented:
+    """A force that is measured directly: it is the output too, and there is no physical state."""
+    if sde.white is not None:
+        raise ValueError(
+            "A WhiteNoiseKernel has infinite variance, so it cannot be measured directly. "
+            "Put measurement noise in the likelihood."
+        )
+    d, empty = sde.A.shape[-1], sde.A.new_zeros
+    return Augmented(
+        sde.A, sde.B, sde.C, empty(d, 0), empty(1, 0), sde.C, empty(0, d), sde.covariance
+    )
+
+
+def _white_loading(matrices: Matrices, sdes: Sequence[SDE]) -> Tensor | None:
+    """How the white parts of the forces drive the physical state, with a column for each."""
+    whites = {j: sde.white for j, sde in enumerate(sdes) if sde.white is not None}
+    if not whites:
+        return None
+    if read(torch.stack([matrices.D[..., j] for j in whites]).any(), False):
+        raise ValueError(
+            "A white-noise force reaches an output directly (through `D`, or an accelerometer), "
+            "which gives it infinite variance. Use a MaternKernel with a short lengthscale."
+        )
+    return join([matrices.B[..., j : j + 1] * white for j, white in whites.items()], dim=-1)
+
+
+def _stationary_covariance(
+    A_f: Tensor,
+    coupling: Tensor,
+    white: Tensor | None,
+    A_u: Tensor,
+    P_u: Tensor,
+    sdes: Sequence[SDE],
+) -> Tensor:
+    """Lyapunov's equation by blocks, which works for undamped forces too, since P_u is known."""
+    if not all(sde.stationary for sde in sdes):
+        raise ValueError(
+            "A force is not stationary (linear, polynomial and integrated ones are not), so it "
+            "cannot have been acting for ever. Pass `start`, the time at which the system starts."
+        )
+    if not is_stable(A_f):
+        raise ValueError(
+            "The system is unstable or only marginally stable, so it cannot have been running "
+            "for ever. Pass `start`, the time at which it starts, or give it damping."
+        )
+    cross = sylvester(A_f, A_u.mT, -coupling @ P_u)
+    half = coupling @ cross.mT
+    W = half + half.mT
+    P_f = lyapunov(A_f, W if white is None else W + white @ white.mT)
+    return join([join([P_f, cross], dim=-1), join([cross.mT, P_u], dim=-1)], dim=-2)
