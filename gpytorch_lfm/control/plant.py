@@ -1,0 +1,76 @@
+"""The true system in a simulation: it moves under a force that is given, not random."""
+
+import math
+from collections.abc import Callable
+from functools import singledispatch
+from typing import Protocol
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._checks import check_memory
+from ..linalg.exponential import transition
+from ..state_space.response import Signal, with_inputs
+from ..systems.base import System
+
+Forcing = Callable[[Tensor], Tensor]  # times (n,) to forces (n, q)
+
+_NODES = 5  # a force function is replaced, over each step, by a polynomial through this many values
+
+
+class Plant(Protocol):
+    """A system under a given force, on a given list of times. Arrays are NumPy float64."""
+
+    def advance(self, k: int, state: np.ndarray, control: np.ndarray) -> np.ndarray:
+        """The state at time k + 1, from that at time k and a held input."""
+
+    def output(self, k: int, state: np.ndarray, control: np.ndarray) -> np.ndarray:
+        """The noise-free output at time k."""
+
+
+class LinearPlant:
+    """f' = A f + B u + M c, solved exactly for a force that is a polynomial over each step."""
+
+    def __init__(self, system: System, forcing: Forcing, times: Tensor) -> None:
+        A, B, C, M, D, N = (matrix.detach().cpu() for matrix in system.matrices())
+        self._C, self._N, self._direct = C.numpy(), N.numpy(), (forcing(times) @ D.mT).numpy()
+
+        derivatives = _derivatives(forcing, times)
+        s, (terms, q) = len(A), derivatives.shape[1:]
+        forced = with_inputs(A, B, terms)
+        joint = with_inputs(forced, torch.nn.functional.pad(M, (0, 0, 0, terms * q)))
+        lengths, length = times.diff().unique(return_inverse=True)
+        check_memory(
+            4 * len(lengths) * joint.numel(),
+            times.device,
+            f"Simulating {s} states with {len(lengths)} different steps",
+            "Pass evenly spaced `times`.",
+        )
+        flows = transition(joint, None, lengths)[0][:, :s].contiguous().numpy()
+        self._flows, self._length = flows, length.tolist()
+        self._force = derivatives.flatten(1).numpy()
+
+    def advance(self, k: int, state: np.ndarray, control: np.ndarray) -> np.ndarray:
+        return self._flows[self._length[k]].dot(np.concatenate([state, self._force[k], control]))
+
+    def output(self, k: int, state: np.ndarray, control: np.ndarray) -> np.ndarray:
+        return self._C.dot(state) + self._direct[k] + self._N.dot(control)
+
+
+@singledispatch
+def make_plant(system: System, forcing: Forcing, times: Tensor) -> Plant:
+    """The plant for ``system``. A kind of system that has no matrices registers its own."""
+    return LinearPlant(system, forcing, times)
+
+
+def _derivatives(forcing: Forcing, times: Tensor) -> Tensor:
+    """The derivatives ``(n − 1, terms, q)`` of the force's polynomial at the start of each step."""
+    if isinstance(forcing, Signal):
+        return forcing.derivatives(times[:-1])
+    # Gauss's nodes double the order, and stay clear of any jump in the force at the step's ends.
+    nodes = torch.from_numpy(np.polynomial.legendre.leggauss(_NODES)[0] + 1) / 2
+    orders, steps = torch.arange(_NODES, device="cpu"), times.diff()[:, None]
+    taylor = nodes[:, None] ** orders / nodes.new_tensor([*map(math.factorial, range(_NODES))])
+    values = forcing((times[:-1, None] + steps * nodes).flatten()).unflatten(0, (-1, _NODES))
+    return torch.linalg.inv(taylor) @ values / (steps**orders)[..., None]
