@@ -18,7 +18,7 @@ from scipy.linalg.lapack import dgebal
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from gpytorch_lfm._checks import read
+from .._checks import read
 
 _SHORT = 0.25  # the largest rate × step that the series covers
 _REACH = 10  # states up to this many integrations apart keep their own relative accuracy

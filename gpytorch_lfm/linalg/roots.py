@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from gpytorch_lfm._checks import read
+from .._checks import read
 
 
 def psd_root(P: Tensor) -> Tensor:

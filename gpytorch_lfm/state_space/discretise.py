@@ -10,8 +10,8 @@ import sys
 import torch
 from torch import Tensor
 
-from gpytorch_lfm._checks import read
-from gpytorch_lfm.linalg.exponential import Flow, expand, flow_over, look_up, transition
+from .._checks import read
+from ..linalg.exponential import Flow, expand, flow_over, look_up, transition
 
 _PREFIX = 16  # steps that are inspected before any more are spent on looking for a grid
 _GAP = 2**16  # the longest step on a grid, in units of the shortest

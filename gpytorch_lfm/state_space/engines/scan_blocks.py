@@ -1,0 +1,203 @@
+"""Joining blocks that were filtered separately.
+
+Filter a block from any guess (m, P) at its start, and let A be the derivative of the mean at its
+end in m. Let η and J be the sums of Aᵀh v / S and Aᵀh hᵀA / S over its steps, with A as it then
+stands. If the guess was off by (δm, δP), however large, the end is off by exactly::
+
+    A (I + δP J)⁻¹ (δm + δP η)        A (I + δP J)⁻¹ δP Aᵀ
+
+These maps compose associatively (Särkkä and García-Fernández, 2021, for a guess of zero), so one
+tree scan corrects every start. Very precise measurements make J so large that the correction
+loses digits. The blocks' ends then miss the next blocks' starts, and it is repeated from the
+better guess. A, η and J from the true starts also carry the backward pass across blocks.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.utils.checkpoint import checkpoint
+
+from ..._checks import read
+from ...linalg.recurrence import associative_scan
+from ..chain import Chain
+from .scan_lanes import Layout, T
+from .scan_passes import Chunk, cut, forward
+
+_CLOSE = 1e-12  # a relative miss that counts as none
+_ROUND_OFF = 1e-3  # the largest that can be put down to round-off, once it has stopped falling
+_ROUNDS = 6
+
+
+class Summary(NamedTuple):
+    """What each block makes of the state at its start. Leading axes are ``(batch, blocks)``."""
+
+    mean: Tensor  # (d, 1 or 1 + d): m at the end, then A
+    covariance: Tensor
+    information: Tensor  # (1 or 1 + d) square: [[Σ v² / S, −ηᵀ], [−η, J]]
+    logdet: Tensor  # Σ log S
+    spread: Tensor  # (d,): the largest variance of each state, which round-off is relative to
+
+
+class Blocks:
+    """A chain in lanes, with the filter's ``mean`` and ``covariance`` at the start of each block.
+
+    ``others`` may widen the batch. Only with ``smoothing`` is :meth:`adjoints` available.
+    """
+
+    def __init__(self, chain: Chain, *others: Tensor, smoothing: bool):
+        self.layout = layout = Layout(chain, *others)
+        self.chunks = cut(chain, layout)
+        covariance = chain.covariance.lerp(chain.covariance.mT, 0.5)
+        self._initial = [
+            x[:, None].expand(layout.batch, 1, -1, -1) for x in (chain.mean[..., None], covariance)
+        ]
+        self.mean, self.covariance = self._initial
+        self._summary: Summary | None = None
+        if layout.blocks == 1:
+            return
+        with torch.no_grad():
+            self._settle(chain, smoothing)
+        if torch.is_grad_enabled() and any(x is not None and x.requires_grad for x in chain):
+            # The correction is exact from any guess, so the last one alone has the whole gradient.
+            self._correct(self._sweep(self.chunks, sensitive=True))
+            self._summary = self._sweep(self.chunks, smoothing)
+
+    @property
+    def summary(self) -> Summary:
+        """The blocks, filtered from their true starts."""
+        if self._summary is None:
+            self._summary = self._sweep(self.chunks, sensitive=False)
+        return self._summary
+
+    def adjoints(self) -> tuple[Tensor, Tensor]:
+        """The smoother's λ and Λ at the end of each block."""
+        last = torch.zeros_like(self.mean[:, :1]), torch.zeros_like(self.covariance[:, :1])
+        if self.layout.blocks == 1:
+            return last
+        elements = [x[:, 1:].flip(1) for x in _sensitivities(self.summary)]
+        _, vector, matrix = associative_scan(_join_backward, elements, 1)
+        return torch.cat([vector.flip(1), last[0]], 1), torch.cat([matrix.flip(1), last[1]], 1)
+
+    def each(
+        self, work: Callable[..., Sequence[Tensor]], *more: Tensor, chunks: Sequence[Chunk] = ()
+    ) -> list[Any]:
+        """Call ``work(chunk, mean, covariance, *more)`` on each chunk, and group its results.
+
+        Autograd records one chunk at a time.
+        """
+        dealt = map(self.layout.deal, (self.mean, self.covariance, *more))
+        calls = list(zip(chunks or self.chunks, *dealt, strict=True))
+        if len(calls) > 1 and torch.is_grad_enabled():
+            results = [checkpoint(work, *call, use_reentrant=False) for call in calls]
+        else:
+            results = [work(*call) for call in calls]
+        return list(zip(*results, strict=True))
+
+    def _settle(self, chain: Chain, smoothing: bool) -> None:
+        rest = (0, 0, 0, 0, 0, self.layout.blocks - 1)
+        self.mean, self.covariance = (torch.nn.functional.pad(x, rest) for x in self._initial)
+        summary = self._sweep(self._with_some_noise(chain), sensitive=True)
+        previous = torch.inf
+        for _ in range(_ROUNDS):
+            self._correct(summary)
+            self._summary = summary = self._sweep(self.chunks, smoothing)
+            miss = self._miss(summary)
+            if not miss > _CLOSE or previous / 8 < miss < _ROUND_OFF:  # NaN is past repair
+                return
+            if not smoothing:
+                summary = self._sweep(self.chunks, sensitive=True)
+            previous = miss
+        if miss > _ROUND_OFF:
+            self.mean = torch.full_like(self.mean, torch.nan)
+            self._summary = self._sweep(self.chunks, smoothing)
+
+    def _with_some_noise(self, chain: Chain) -> list[Chunk]:
+        """The chunks for a first guess: from a certain state, an exact value would have S = 0.
+
+        Only the guess depends on this floor. The passes that count use the true noise.
+        """
+        moved = chain.Q.diagonal(dim1=-2, dim2=-1).sum(2).abs().amax(1)
+        variance = chain.covariance.diagonal(dim1=-2, dim2=-1) + moved
+        floor = 1e-9 * (chain.rows.square() * variance[:, None]).sum(-1)
+        if chain.row is None:
+            floors = [part[0] for part in self.layout.deal(floor[:, None, :1, None])]
+        else:
+            floors = self.layout.split(floor.take_along_dim(chain.row, 1))
+        return [
+            chunk._replace(noise=torch.maximum(chunk.noise, part))
+            for chunk, part in zip(self.chunks, floors, strict=True)
+        ]
+
+    def _sweep(self, chunks: Sequence[Chunk], sensitive: bool) -> Summary:
+        """Filter every block, finding A, η and J too if ``sensitive``."""
+
+        def summarise(chunk: Chunk, mean: Tensor, covariance: Tensor) -> Sequence[Tensor]:
+            if sensitive:
+                identity = torch.eye(len(mean), dtype=mean.dtype, device=mean.device)
+                mean = torch.cat([mean, identity[..., None].expand_as(covariance)], 1)
+            information, logdet = mean.new_zeros(()), mean.new_zeros(())
+            for step, noise in zip(forward(chunk, mean, covariance), chunk.noise, strict=True):
+                information = torch.addcmul(information, T(step.error), step.error / step.variance)
+                logdet = logdet + step.variance[0, 0].masked_fill(noise == torch.inf, 1).log()
+            return step.mean, step.covariance, information, logdet, step.spread.T
+
+        return Summary(*map(self.layout.gather, self.each(summarise, chunks=chunks)))
+
+    def _miss(self, summary: Summary) -> float:
+        """How far the blocks' ends are from the next blocks' starts, at worst."""
+        deviation = summary.spread[:, :-1, :, None].sqrt()
+        size = deviation + 1e-2 * (self.mean[:, :-1].abs() + self.mean[:, 1:].abs())
+        mean, covariance = (gap[:, 1:].abs() for gap in self._gaps(summary))
+        tiny = torch.finfo(size.dtype).tiny
+        misses = mean / (size + tiny), covariance / (deviation * deviation.mT + tiny)
+        return read(torch.maximum(misses[0].max(), misses[1].max()), 0.0)
+
+    def _gaps(self, summary: Summary) -> tuple[Tensor, Tensor]:
+        """The state that each block is handed, less the one that it started from."""
+        return (
+            torch.cat([self._initial[0], summary.mean[:, :-1, :, :1]], 1) - self.mean,
+            torch.cat([self._initial[1], summary.covariance[:, :-1]], 1) - self.covariance,
+        )
+
+    def _correct(self, summary: Summary) -> None:
+        # Pivoting compares one state with another, so it needs them in units of their own size.
+        unit = summary.spread.amax(1)[:, None, :, None].sqrt()
+        unit = torch.where(unit > 0, unit, 1)
+        area = unit * unit.mT
+        # The first element hands over the initial state; it ignores what comes before it.
+        A, eta, J = (
+            torch.nn.functional.pad(x[:, :-1], (0, 0, 0, 0, 1, 0)) for x in _sensitivities(summary)
+        )
+        mean, covariance = self._gaps(summary)
+        elements = mean / unit, covariance / area, A * (unit.mT / unit), eta * unit, J * area
+        mean, covariance, *_ = associative_scan(_join_forward, elements, 1)
+        self.mean = self.mean + mean * unit
+        self.covariance = self.covariance + covariance.lerp(covariance.mT, 0.5) * area
+
+
+def _sensitivities(summary: Summary) -> tuple[Tensor, Tensor, Tensor]:
+    """A, η and J."""
+    return (
+        summary.mean[..., 1:],
+        -summary.information[..., 1:, :1],
+        summary.information[..., 1:, 1:],
+    )
+
+
+def _join_forward(earlier: Sequence[Tensor], later: Sequence[Tensor]) -> Sequence[Tensor]:
+    """Compose two maps, each with the gaps (b, C) that it adds at its end."""
+    (b1, C1, A1, eta1, J1), (b2, C2, A2, eta2, J2) = earlier, later
+    d = A1.shape[-1]
+    coupling = C1 @ J2 + torch.eye(d, dtype=A1.dtype, device=A1.device)
+    solved = torch.linalg.solve_ex(coupling, torch.cat([b1 + C1 @ eta2, C1, A1], -1))[0]
+    b, C, A = (A2 @ solved).split([1, d, d], -1)
+    back = solved[..., 1 + d :].mT
+    return b + b2, C @ A2.mT + C2, A, back @ (eta2 - J2 @ b1) + eta1, back @ J2 @ A1 + J1
+
+
+def _join_backward(later: Sequence[Tensor], earlier: Sequence[Tensor]) -> Sequence[Tensor]:
+    """Compose two maps λ ← Aᵀλ + η, Λ ← AᵀΛA + J."""
+    (A1, eta1, J1), (A2, eta2, J2) = earlier, later
+    return A2 @ A1, A1.mT @ eta2 + eta1, A1.mT @ J2 @ A1 + J1
