@@ -1,0 +1,46 @@
+"""Small builders that the tests of the Green's-function backend share."""
+
+import torch
+from gpytorch.constraints import Positive
+
+from gpytorch_lfm.greens.prior import GreensPrior
+from gpytorch_lfm.systems.base import Matrices
+
+
+def matrices(A, B, C, D=None):
+    A, B, C = (torch.as_tensor(part, dtype=torch.float64) for part in (A, B, C))
+    D = A.new_zeros(C.shape[-2], B.shape[-1]) if D is None else torch.as_tensor(D).to(A)
+    return Matrices(A, B, C, B[..., :0], D, D[..., :0])
+
+
+def companion(coefficients):
+    """The system p(d/dt) f = u, for p(s) = c[0] + c[1] s + ... + sᵈ, with the output f."""
+    coefficients = torch.as_tensor(coefficients, dtype=torch.float64)
+    identity = torch.eye(len(coefficients), dtype=torch.float64)
+    return matrices(torch.cat([identity[1:], -coefficients[None]]), identity[:, -1:], identity[:1])
+
+
+def with_lengthscale(kind, lengthscale, **options):
+    """A kernel whose raw lengthscale is the logarithm, so that any units will do."""
+    lengthscale = torch.as_tensor(lengthscale, dtype=torch.float64)
+    constraint = Positive(torch.exp, torch.log)
+    kernel = kind(lengthscale_constraint=constraint, batch_shape=lengthscale.shape, **options)
+    kernel.lengthscale = lengthscale[..., None, None]
+    return kernel
+
+
+def prior(system, force, start=None, initial_covariance=None):
+    return GreensPrior(
+        system, force if isinstance(force, list) else [force], start, initial_covariance
+    )
+
+
+def column(times):
+    return torch.as_tensor(times, dtype=torch.float64)[..., None]
+
+
+def error(actual, expected):
+    """The largest difference, relative to the largest entry."""
+    expected = torch.as_tensor(expected, dtype=torch.float64)
+    assert actual.shape == expected.shape
+    return ((actual - expected).abs().max() / expected.abs().max()).item()
