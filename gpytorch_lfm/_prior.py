@@ -51,7 +51,7 @@ class Prior(ABC):
 class MarkovPrior(Prior):
     """A prior with a state-space form, and so with inference in O(n).
 
-    Implementations are frozen dataclasses. Each tensor field is a stack of matrices whose
+    Implementations are frozen dataclasses. Each tensor in them is a stack of matrices whose
     leading axes broadcast against the batch, which lets a linear operator carry, index and
     differentiate the prior without knowing its kind. Below, K is the output's covariance at
     ``data.x`` plus the noise, and y is ``data.values``, both without the missing values.
@@ -60,6 +60,10 @@ class MarkovPrior(Prior):
     @abstractmethod
     def scaled(self, factor: Tensor) -> "MarkovPrior":
         """This prior with every covariance multiplied by ``factor``, shaped as the batch."""
+
+    def plus(self, other: "MarkovPrior") -> "MarkovPrior | None":
+        """The prior of the sum of two independent outputs, or None if it has no such form."""
+        return None
 
     @abstractmethod
     def multiply(self, x1: Tensor, x2: Tensor, vectors: Tensor) -> Tensor:

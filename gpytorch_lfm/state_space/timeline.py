@@ -1,0 +1,105 @@
+"""Merging groups of unsorted times into the steps of one chain, and back.
+
+Everything here has the single leading batch axis that engines expect.
+"""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from .._checks import read
+
+
+def flatten_batch(tensor: Tensor, batch: Sequence[int], dims: int) -> Tensor:
+    """Merge the axes before the last ``dims`` into one, of length 1 if the batch shares them."""
+    lead = tensor.dim() - dims
+    tail = tensor.shape[lead:]
+    if math.prod(tensor.shape[:lead]) == 1:
+        return tensor.reshape(1, *tail)
+    if all(tensor.stride(axis) == 0 or tensor.shape[axis] == 1 for axis in range(lead)):
+        return tensor[(0,) * lead][None]
+    return tensor.expand(*batch, *tail).reshape(math.prod(batch), *tail)
+
+
+def pick(values: Tensor, index: Tensor | None) -> Tensor:
+    """``values[b, index[b, i]]``, with any further axes kept. No index leaves them in place."""
+    if index is None:
+        return values
+    if len(index) == 1:
+        return values.index_select(1, index[0])
+    return values.take_along_dim(index[(..., *(None,) * (values.dim() - 2))], dim=1)
+
+
+def _put(target: Tensor, index: Tensor, values: Tensor) -> Tensor:
+    """Write ``values[b, i]`` to ``target[b, index[b, i]]``."""
+    shape = (len(target), *values.shape[1:])
+    index = index[(..., *(None,) * (values.dim() - 2))]
+    return target.scatter_(1, index.expand(shape), values.expand(shape))
+
+
+class Timeline:
+    """The times of several groups in increasing order. At a tie, earlier groups come first.
+
+    Attributes:
+        times: The time of each step, ``(b, n)``.
+    """
+
+    def __init__(self, groups: Sequence[Tensor]) -> None:
+        ordered = read(torch.stack([(t[:, 1:] >= t[:, :-1]).all() for t in groups]), None)
+        self._orders = [
+            None if ordered and ordered[i] else t.argsort(dim=1, stable=True)
+            for i, t in enumerate(groups)
+        ]
+        self._sizes = [t.shape[1] for t in groups]
+        self._steps = self._merge(
+            [pick(t.detach(), o) for t, o in zip(groups, self._orders, strict=True)]
+        )
+        self.times = self.arrange(groups, 0.0)
+
+    @staticmethod
+    def _merge(groups: Sequence[Tensor]) -> list[Tensor]:
+        """The steps of each sorted group: a time's rank within its own group and all others."""
+        if len(groups) == 1:
+            return []
+        batch = max(len(t) for t in groups)
+        groups = [t.expand(batch, -1).contiguous() for t in groups]
+        steps = []
+        for i, own in enumerate(groups):
+            rank = torch.arange(own.shape[1], device=own.device)
+            for j, other in enumerate(groups):
+                if j != i:
+                    rank = rank + torch.searchsorted(other, own, right=j < i)
+            steps.append(rank)
+        return steps
+
+    def steps(self, group: int) -> Tensor:
+        """The steps that belong to a group, in increasing order."""
+        if self._steps:
+            return self._steps[group]
+        return torch.arange(self._sizes[0], device=self.times.device)[None]
+
+    def arrange(self, values: Sequence[Tensor | None], fill: float) -> Tensor:
+        """Lay the leading groups' values along the steps, with ``fill`` for all other steps."""
+        given = {i: pick(v, self._orders[i]) for i, v in enumerate(values) if v is not None}
+        if not self._steps:
+            return given[0]
+        batch = max(len(v) for v in (self._steps[0], *given.values()))
+        result = next(iter(given.values())).new_full((batch, sum(self._sizes)), fill)
+        for group, sorted_values in given.items():
+            _put(result, self._steps[group], sorted_values)
+        return result
+
+    def restore(self, group: int, values: Tensor) -> Tensor:
+        """Put values at :meth:`steps` back in the order in which the group was given."""
+        order = self._orders[group]
+        if order is None:
+            return values
+        return _put(
+            values.new_empty(max(len(values), len(order)), *values.shape[1:]), order, values
+        )
+
+    def collect(self, group: int, values: Tensor) -> Tensor:
+        """Take a group's part from values at every step, in the order in which it was given."""
+        return self.restore(group, pick(values, self._steps[group] if self._steps else None))
