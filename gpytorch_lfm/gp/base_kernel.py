@@ -1,0 +1,203 @@
+"""GPyTorch's kernel contract, met once for every kernel that is given by a prior."""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from copy import deepcopy
+from typing import Any, Self
+
+import numpy as np
+import torch
+from gpytorch.kernels import AdditiveKernel, Kernel, ScaleKernel
+from gpytorch.models.exact_prediction_strategies import DefaultPredictionStrategy
+from linear_operator import LinearOperator
+from torch import Tensor
+
+from .._checks import read
+from .._prior import MarkovPrior, Prior
+from ..systems.base import System
+from .dense import dense_covariance
+from .operators import PriorOperator
+from .slow_paths import SlowPaths
+from .strategy import ExactStrategy
+
+ENGINES = ("auto", "torch", "compiled")
+
+
+def check_choice(value: str, name: str, choices: tuple[str, ...]) -> str:
+    """Refuse a value that is not among ``choices``."""
+    if value not in choices:
+        raise ValueError(f"`{name}` is {value!r}. Choose among {', '.join(map(repr, choices))}.")
+    return value
+
+
+def time_range(x: Tensor, name: str) -> tuple[float, float]:
+    """The first and last time of points ``(..., n, columns)``, which must all be finite."""
+    if x.numel() == 0:
+        return np.inf, -np.inf
+    x = x.detach()
+    ends = x.aminmax() if x.shape[-1] == 1 else (*x[..., 0].aminmax(), x.abs().max())
+    values = read(torch.stack(ends), None)
+    if values is None:
+        return np.inf, -np.inf
+    if not np.isfinite(values).all():
+        raise ValueError(
+            f"`{name}` has NaN or infinite values, and times must be finite. Drop those rows; "
+            "only measured values may be NaN."
+        )
+    return values[0], values[1]
+
+
+class PriorKernel(Kernel):
+    """A kernel whose covariances come from a :class:`Prior`, dense or with a state-space form."""
+
+    def __init__(self, engine: str, **kwargs: Any) -> None:
+        unknown = set(kwargs) - {"batch_shape", "active_dims"}
+        if unknown:
+            raise TypeError(
+                f"{type(self).__name__} takes no `{min(unknown)}`. Set lengthscales, priors "
+                "and constraints on the kernels and the system that it is made of."
+            )
+        super().__init__(**kwargs)
+        self.engine = engine
+        self.slow_paths = SlowPaths()
+        self._columns = {"active_dims": self.active_dims}
+
+    @abstractmethod
+    def prior(self, *points: Tensor) -> Prior:
+        """The prior at the current parameters, valid at each of the checked ``points``."""
+
+    @abstractmethod
+    def check(self, x: Tensor, name: str = "x") -> None:
+        """Refuse points ``(..., n, columns)`` at which the kernel is not defined."""
+
+    @property
+    @abstractmethod
+    def markov(self) -> bool:
+        """Whether :meth:`prior` has a state-space form."""
+
+    @property
+    def engine(self) -> str:
+        """What runs the state-space recursions: ``"auto"``, ``"torch"`` or ``"compiled"``."""
+        return self._engine
+
+    @engine.setter
+    def engine(self, value: str) -> None:
+        self._engine = check_choice(value, "engine", ENGINES)
+
+    @property
+    def batch_shape(self) -> torch.Size:
+        shapes = [getattr(part, "_batch_shape", ()) for part in self.modules()]
+        shapes += [part.batch_shape for part in self.children() if isinstance(part, System)]
+        return torch.Size(np.broadcast_shapes(*shapes) if any(shapes) else ())
+
+    @batch_shape.setter
+    def batch_shape(self, value: torch.Size) -> None:
+        self._batch_shape = value
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Tensor | LinearOperator:
+        # GPyTorch blanks `active_dims` while it evaluates, and an error would leave it blank.
+        if self.active_dims is not None:
+            self._columns["active_dims"] = self.active_dims
+        try:
+            return super().__call__(*args, **kwargs)
+        except Exception:
+            self.active_dims = self._columns["active_dims"]
+            raise
+
+    def forward(
+        self,
+        x1: Tensor,
+        x2: Tensor,
+        diag: bool = False,
+        last_dim_is_batch: bool = False,
+        **params: Any,
+    ) -> Tensor | LinearOperator:
+        if last_dim_is_batch:
+            raise ValueError("`last_dim_is_batch` is not supported. Put series on a leading axis.")
+        dtype = self._result_dtype(x1)
+        same = x1 is x2
+        x1 = self._prepare(x1)
+        x2 = x1 if same else self._prepare(x2)
+        prior = self.prior(x1) if same else self.prior(x1, x2)
+        if diag:
+            return self._diagonal(prior, x1, x2).to(dtype)
+        if isinstance(prior, MarkovPrior):
+            return PriorOperator.of(prior, x1, x2, dtype=dtype, slow_paths=self.slow_paths)
+        return dense_covariance(prior, x1, x2, batch=self.batch_shape).to(dtype)
+
+    def prediction_strategy(self, *args: Any) -> DefaultPredictionStrategy:
+        return ExactStrategy(*args) if self.markov else super().prediction_strategy(*args)
+
+    def __add__(self, other: Kernel) -> Kernel:
+        return SumKernel(*super().__add__(other).kernels)
+
+    def expand_batch(self, *sizes: Any) -> Self:
+        shape = torch.Size(sizes if isinstance(sizes[0], int) else sizes[0])
+        if torch.broadcast_shapes(shape, self.batch_shape) != shape:
+            raise ValueError(
+                f"A kernel with batch shape {tuple(self.batch_shape)} cannot expand to "
+                f"{tuple(shape)}. Pass a shape that it broadcasts to."
+            )
+        return self if shape == self.batch_shape else self._rebatched(shape, ())
+
+    def __getitem__(self, index: Any) -> Self:
+        if not self.batch_shape:
+            return self
+        return self._rebatched(self.batch_shape, index if isinstance(index, tuple) else (index,))
+
+    def _rebatched(self, shape: torch.Size, index: tuple[Any, ...]) -> Self:
+        """A copy expanded to ``shape`` and indexed. GPyTorch's own would miss the system."""
+        position = torch.arange(shape.numel()).view(shape)[index]
+        copy = deepcopy(self)
+        kernels = [(k, k.batch_shape) for k in copy.modules() if isinstance(k, Kernel)]
+        for kernel, batch in kernels:
+            if batch and kernel is not copy:
+                for parameter in kernel.parameters(recurse=False):
+                    own = parameter.shape[len(batch) :]
+                    parameter.data = parameter.data.expand(shape + own).reshape(-1, *own)[position]
+            if batch or kernel is copy:
+                kernel._batch_shape = position.shape
+        for name, part in list(copy.named_children()):
+            if isinstance(part, System):
+                expanded = part.expand_batch(shape)
+                setattr(copy, name, expanded[index] if index else expanded)
+        return copy
+
+    def _result_dtype(self, x: Tensor) -> torch.dtype:
+        parameter = next(self.parameters(), None)
+        own = torch.get_default_dtype() if parameter is None else parameter.dtype
+        return torch.promote_types(own, x.dtype)
+
+    def _prepare(self, x: Tensor, name: str = "x") -> Tensor:
+        x = x.double()
+        self.check(x, name)
+        if self._batch_shape:
+            x = x.expand(*np.broadcast_shapes(self._batch_shape, x.shape[:-2]), -1, -1)
+        return x
+
+    def _diagonal(self, prior: Prior, x1: Tensor, x2: Tensor) -> Tensor:
+        batch = np.broadcast_shapes(self.batch_shape, x1.shape[:-2], x2.shape[:-2])
+        expand: Callable[[Tensor], Tensor] = lambda x: x.expand(*batch, *x.shape[-2:])  # noqa: E731
+        if x1 is x2 or (x1.shape == x2.shape and read((x1 == x2).all(), True)):
+            return prior.variance(x1).expand(*batch, -1)
+        pairs = prior.covariance(*(expand(x).movedim(-2, 0)[..., None, :] for x in (x1, x2)))
+        return pairs.diagonal(dim1=-2, dim2=-1).movedim(0, -2).flatten(-2)
+
+
+class SumKernel(AdditiveKernel):
+    """A sum that keeps the O(n) prediction of its terms, which GPyTorch's own sum forgets."""
+
+    def __add__(self, other: Kernel) -> Kernel:
+        return SumKernel(*super().__add__(other).kernels)
+
+    def prediction_strategy(self, *args: Any) -> DefaultPredictionStrategy:
+        return ExactStrategy(*args) if is_markov(self) else super().prediction_strategy(*args)
+
+
+def is_markov(kernel: Kernel) -> bool:
+    """Whether a kernel is made of state-space kernels by sums and scalings alone."""
+    if isinstance(kernel, ScaleKernel):
+        return is_markov(kernel.base_kernel)
+    if isinstance(kernel, AdditiveKernel):
+        return all(map(is_markov, kernel.kernels))
+    return isinstance(kernel, PriorKernel) and kernel.markov

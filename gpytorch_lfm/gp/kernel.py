@@ -1,0 +1,244 @@
+"""The latent force kernel, and its sibling without physics."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import torch
+from gpytorch.kernels import Kernel
+from torch import Tensor
+
+from .._checks import as_psd, as_tensor, check_finite
+from .._prior import Prior
+from ..forces.augment import Augmented, without_physics
+from ..forces.sde import to_sde
+from ..state_space.prior import StateSpacePrior
+from ..systems.base import System
+from . import priors
+from .base_kernel import PriorKernel, check_choice, time_range
+from .dense import dense_covariance
+
+
+class StateSpace(NamedTuple):
+    """dg/dt = A g + B w + M c and y = C g, with w unit white noise and the physical state first."""
+
+    A: Tensor
+    B: Tensor
+    C: Tensor
+    M: Tensor
+
+
+class LatentForceKernel(PriorKernel):
+    """The covariance of y = C f + D u, where f' = A f + B u and u is a Gaussian process.
+
+    Times shaped ``(n,)`` or ``(n, 1)`` give every output, interleaved as in GPyTorch's multitask
+    kernels. ``(n, 2)`` holds (time, output index) pairs, and a field takes ``(n, 1 + dims)``,
+    time first.
+
+    Args:
+        system: The physics, such as an :class:`Oscillator`.
+        force: The GPyTorch kernel of the force, or a list with one for each force.
+        start: The time at which the system starts. None means that it has been running for
+            ever, so it must be stable.
+        initial_covariance: The covariance of the state at ``start``, as a number, a diagonal or
+            a matrix. None means that it starts from rest.
+        backend: ``"greens"`` for a dense matrix, or ``"state_space"`` for inference in O(n).
+            It can be reassigned, and never changes by itself.
+        pade_order: The (numerator, denominator) orders with which an RBF force is given a
+            state-space form. The Green's-function backend needs none.
+        engine: ``"torch"``, ``"compiled"``, or ``"auto"`` for the compiled engine wherever it is
+            installed and can run.
+        window: The length of time before each instant over which an output averages: a number,
+            or one for each output with 0 for none. It needs the state-space backend.
+        **kwargs: GPyTorch's ``batch_shape`` and ``active_dims``.
+    """
+
+    def __init__(
+        self,
+        system: System,
+        force: Kernel | Sequence[Kernel],
+        *,
+        start: float | None = None,
+        initial_covariance: Any = None,
+        backend: str = "greens",
+        pade_order: tuple[int, int] | None = None,
+        engine: str = "auto",
+        window: float | Sequence[float] | None = None,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(engine, **kwargs)
+        if not isinstance(system, System):
+            raise TypeError(
+                f"`system` is a {type(system).__name__}. Pass a system such as `Oscillator`, or "
+                "wrap matrices in `LinearSystem`."
+            )
+        forces = list(force) if isinstance(force, list | tuple | torch.nn.ModuleList) else [force]
+        if not all(isinstance(kernel, Kernel) for kernel in forces):
+            raise TypeError(
+                "`force` is not a GPyTorch kernel. Pass one, such as "
+                "`ScaleKernel(MaternKernel(1.5))`, or a list with one for each force."
+            )
+        priors.check_forces(system, forces)
+        self.system = system
+        self.forces = torch.nn.ModuleList(forces)
+        self.start = _read_start(start)
+        self.pade_order = pade_order
+        self.window = _read_window(window, system)
+        self.backend = backend
+        if initial_covariance is not None:
+            if start is None:
+                raise ValueError(
+                    "`initial_covariance` describes the state at `start`, which is None. "
+                    "Pass `start`, or leave both out for a stationary model."
+                )
+            initial_covariance = as_psd(initial_covariance, "initial_covariance", system.num_states)
+            initial_covariance = initial_covariance.detach()
+        self.register_buffer("_initial_covariance", initial_covariance)
+
+    @property
+    def force(self) -> Kernel | torch.nn.ModuleList:
+        """The force's kernel, or the list of them if there are several."""
+        return self.forces[0] if len(self.forces) == 1 else self.forces
+
+    @property
+    def initial_covariance(self) -> Tensor | None:
+        """The covariance of the state at ``start``, or None for a start from rest."""
+        return None if self._initial_covariance is None else self._initial_covariance.double()
+
+    @property
+    def backend(self) -> str:
+        """``"greens"`` or ``"state_space"``."""
+        return self._backend
+
+    @backend.setter
+    def backend(self, value: str) -> None:
+        check_choice(value, "backend", ("greens", "state_space"))
+        if value == "greens" and self.window is not None:
+            raise ValueError('`window` needs the state-space backend. Pass backend="state_space".')
+        self._backend = value
+
+    @property
+    def markov(self) -> bool:
+        return self.backend == "state_space"
+
+    @property
+    def is_stationary(self) -> bool:
+        return self.start is None and all(force.is_stationary for force in self.forces)
+
+    def force_covariance(self, x: Tensor, t: Tensor) -> Tensor:
+        """cov(output at ``x``, force at ``t``), with several outputs or forces interleaved.
+
+        Args:
+            x: Points as the kernel takes them.
+            t: Times or, for a field, points in time and space.
+        """
+        dtype = self._result_dtype(torch.as_tensor(x))
+        x, t = (as_tensor(value, name) for value, name in ((x, "x"), (t, "t")))
+        x, t = (self._active(points) for points in (x, t))
+        x, t = self._prepare(x), self._prepare(t, "t")
+        return dense_covariance(self.prior(x, t), x, t, "output", "force").to(dtype)
+
+    def state_space(self) -> StateSpace:
+        """The augmented model ``A, B, C, M``: physical state first, driven by unit white noise."""
+        model = self.augmented()
+        return StateSpace(*(m.to(self.dtype) for m in (model.A, model.B, model.C, model.M)))
+
+    def augmented(self) -> Augmented:
+        return priors.build_augmented(self.system, self)
+
+    def prior(self, *points: Tensor) -> Prior:
+        return priors.build_prior(self.system, self, points[0])
+
+    def check(self, x: Tensor, name: str = "x") -> None:
+        first, _ = time_range(x, name)
+        priors.check_points(self.system, x)
+        reach = max(self.window or [0.0])
+        if self.start is not None and first - reach < self.start:
+            reaching = f", whose window opens at {first - reach:.15g}" if reach else ""
+            raise ValueError(
+                f"`{name}` has the time {first:.15g}{reaching}, before `start` = "
+                f"{self.start:.15g}, when the system did not exist. Pass an earlier `start`, or "
+                "drop those times."
+            )
+
+    def num_outputs_per_input(self, x1: Tensor, x2: Tensor) -> int:
+        return priors.outputs_per_point(self.system, x1)
+
+    def _active(self, x: Tensor) -> Tensor:
+        """Points as columns, less those that ``active_dims`` leaves out."""
+        if x.dim() < 2:
+            return x.reshape(-1, 1)
+        return x if self.active_dims is None or x.shape[-1] == 1 else x[..., self.active_dims]
+
+
+class StateSpaceKernel(PriorKernel):
+    """A plain GPyTorch kernel of time, with inference in O(n).
+
+    Args:
+        kernel: Any kernel that can serve as a force in the state-space backend.
+        pade_order: As in :class:`LatentForceKernel`.
+        engine: As in :class:`LatentForceKernel`.
+        **kwargs: GPyTorch's ``batch_shape`` and ``active_dims``.
+    """
+
+    markov = True
+
+    def __init__(
+        self,
+        kernel: Kernel,
+        *,
+        pade_order: tuple[int, int] | None = None,
+        engine: str = "auto",
+        **kwargs: Any,
+    ) -> None:
+        if not isinstance(kernel, Kernel):
+            raise TypeError(f"`kernel` is a {type(kernel).__name__}. Pass a GPyTorch kernel.")
+        super().__init__(engine, **{"active_dims": kernel.active_dims, **kwargs})
+        self.base_kernel = kernel
+        self.pade_order = pade_order
+
+    @property
+    def is_stationary(self) -> bool:
+        return self.base_kernel.is_stationary
+
+    def prior(self, *points: Tensor) -> Prior:
+        start = torch.stack([x.detach().min() for x in points if x.numel()]).min()
+        sde = to_sde(self.base_kernel, start, self.pade_order)
+        return StateSpacePrior.of(
+            without_physics(sde), None if sde.stationary else start, self.engine
+        )
+
+    def check(self, x: Tensor, name: str = "x") -> None:
+        time_range(x, name)
+        if x.shape[-1] != 1:
+            raise ValueError(
+                f"`{name}` has {x.shape[-1]} columns, and StateSpaceKernel takes times alone. "
+                "Pass (n,) or (n, 1), or choose the column with `active_dims`."
+            )
+
+
+def _read_start(start: Any) -> float | None:
+    if start is None:
+        return None
+    try:
+        time = as_tensor(start, "start")
+    except TypeError:
+        raise TypeError(
+            "`start` must be a number. With dates, it counts `time_unit`s from the first date."
+        ) from None
+    check_finite(time, "start", "Pass a finite time, or None for a stationary model.")
+    if time.numel() != 1:
+        raise ValueError("`start` has several values. Pass one, and shift each series' times.")
+    return float(time)
+
+
+def _read_window(window: Any, system: System) -> tuple[float, ...] | None:
+    if window is None:
+        return None
+    widths = as_tensor(window, "window")
+    check_finite(widths, "window")
+    if widths.shape not in ((), (system.num_outputs,)) or (widths < 0).any():
+        raise ValueError(
+            f"`window` is {widths.tolist()}. Pass one length of time that is not negative, or "
+            f"one for each of the {system.num_outputs} output(s)."
+        )
+    return tuple(widths.expand(system.num_outputs).tolist()) if widths.any() else None

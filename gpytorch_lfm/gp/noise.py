@@ -1,0 +1,117 @@
+"""Gaussian measurement noise in the data's own units, without GPyTorch's absolute floors."""
+
+from typing import Any
+
+import torch
+from gpytorch import settings
+from gpytorch.constraints import GreaterThan
+from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
+from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihood, Likelihood
+from linear_operator.operators import DiagLinearOperator
+from torch import Tensor
+
+from .._checks import as_tensor, check_finite, read
+
+#: The least noise variance that can be learned, as a share of the output's variance.
+FLOOR = 1e-10
+_INITIAL = 1e-2
+
+
+class OutputNoise(GaussianLikelihood):
+    """One noise variance for each output, on a log scale above ``floor``."""
+
+    def __init__(self, variance: Tensor, floor: Tensor, learn: bool) -> None:
+        constraint = GreaterThan(0.0, transform=torch.exp, inv_transform=torch.log)
+        super().__init__(noise_constraint=constraint)
+        constraint.lower_bound = floor
+        self.noise_covar.raw_noise = torch.nn.Parameter((variance - floor).log(), learn)
+
+    def marginal(self, function_dist: MultivariateNormal, *params: Any, **kwargs: Any) -> Any:
+        noise, shape = self.noise, function_dist.mean.shape
+        if "noise" in kwargs:
+            noise = kwargs["noise"]
+        elif isinstance(function_dist, MultitaskMultivariateNormal):
+            noise = noise[..., None, :]
+        elif noise.shape[-1] > 1:
+            noise = _by_output(
+                noise, params[0] if params else getattr(function_dist, "points", None)
+            )
+        noise = noise.expand(torch.broadcast_shapes(noise.shape, shape))
+        noise = noise.flatten(-len(function_dist.event_shape))
+        covariance = function_dist.lazy_covariance_matrix + DiagLinearOperator(noise)
+        return type(function_dist)(function_dist.mean, covariance)
+
+
+class ValueNoise(FixedNoiseGaussianLikelihood):
+    """A known noise variance for each value, with several outputs interleaved."""
+
+    def __init__(self, variance: Tensor) -> None:
+        with settings.min_fixed_noise(0.0, 0.0, 0.0):
+            super().__init__(variance)
+
+    def marginal(self, function_dist: MultivariateNormal, *params: Any, **kwargs: Any) -> Any:
+        dims = len(function_dist.event_shape)
+        noise = kwargs["noise"].flatten(-dims) if "noise" in kwargs else self.noise_covar.noise
+        if noise.shape[-1] != function_dist.event_shape.numel():
+            raise ValueError(
+                "The model has a `noise` for each training value, and none for these points. "
+                "Pass theirs, as in `likelihood(distribution, noise=...)`."
+            )
+        covariance = function_dist.lazy_covariance_matrix + DiagLinearOperator(noise)
+        return type(function_dist)(function_dist.mean, covariance)
+
+    def get_fantasy_likelihood(self, **kwargs: Any) -> "ValueNoise":
+        with settings.min_fixed_noise(0.0, 0.0, 0.0):
+            return super().get_fantasy_likelihood(**kwargs)
+
+
+def gaussian_noise(
+    noise: Any, y: Tensor, output: Tensor | None, multitask: bool, outputs: int
+) -> Likelihood:
+    """The likelihood for values ``y``: learned if ``noise`` is None, else fixed at it.
+
+    ``output`` is the index of each value's output where points give one, and ``multitask`` says
+    that outputs lie along the last axis of ``y``.
+    """
+    if noise is None:
+        if output is not None:
+            own = output[..., None] == torch.arange(outputs, device=y.device)
+            y = torch.where(own, y[..., None], torch.nan)
+        scale = _scale(y.detach().reshape(-1, outputs))
+        return OutputNoise(_INITIAL * scale, FLOOR * scale, learn=True)
+
+    variance = as_tensor(noise, "noise", y.device).detach()
+    if variance.shape == (*y.shape, 1):
+        variance = variance[..., 0]
+    dims = 2 if multitask else 1
+    per_value = variance.numel() > 1 and variance.shape in (y.shape, y.shape[-dims:])
+    if per_value:
+        variance = torch.where(y.isnan(), 1.0, variance)
+    elif variance.numel() != 1 and variance.shape != (outputs,):
+        raise ValueError(
+            f"`noise` has shape {tuple(variance.shape)}. Pass a number, one variance for each "
+            f"of the {outputs} output(s), or one for each value, shaped {tuple(y.shape)}."
+        )
+    check_finite(variance, "noise", "Give every measured value a finite variance.")
+    if read((variance < 0).any(), False):
+        raise ValueError("`noise` is negative. Pass variances, which are squares.")
+    if per_value:
+        return ValueNoise(variance.flatten(-dims))
+    return OutputNoise(variance.reshape(-1), variance.new_zeros(()), learn=False)
+
+
+def _scale(y: Tensor) -> Tensor:
+    """Each column's variance or, failing that, its mean square, or else one."""
+    spread = (y - y.nanmean(0)).square().nanmean(0)
+    power = y.square().nanmean(0)
+    return torch.where(spread > 1e-30 * power, spread, torch.where(power > 0, power, 1.0))
+
+
+def _by_output(noise: Tensor, points: Any) -> Tensor:
+    if points is None:
+        raise ValueError(
+            "Each output has its own noise, so the likelihood needs the (time, output index) "
+            "points. Call it as `likelihood(distribution, x)`."
+        )
+    x = points if isinstance(points, Tensor) else points[0]
+    return noise[x[..., 1].long()]

@@ -1,0 +1,365 @@
+"""State-space priors and posteriors as linear operators, so that stock GPyTorch runs in O(n).
+
+``linear_operator`` rebuilds, indexes and differentiates an operator through its constructor's
+tensors. Ours take the points, then any data, then the prior's tensors: all float64 stacks of
+matrices whose leading axes broadcast.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import fields, is_dataclass
+from functools import cached_property
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+import torch
+from linear_operator import LinearOperator
+from linear_operator.operators import AddedDiagLinearOperator, DiagLinearOperator
+from torch import Tensor
+
+from .._checks import read
+from .._prior import Data, MarkovPrior, Quantity
+from .dense import dense_covariance
+from .slow_paths import SlowPaths
+
+
+class _Recipe(NamedTuple):
+    """All of an operator but its tensors. ``skeleton`` is the prior, with ``...`` for each."""
+
+    skeleton: MarkovPrior
+    size: int
+    dtype: torch.dtype
+    slow_paths: SlowPaths
+
+
+def _map_leaves(tree: Any, change: Callable[[Any], Any]) -> Any:
+    """Rebuild nested dataclasses and tuples, with ``change`` applied to all else in order."""
+    if is_dataclass(tree):
+        return type(tree)(*(_map_leaves(getattr(tree, f.name), change) for f in fields(tree)))
+    if isinstance(tree, tuple):
+        return getattr(tree, "_make", tuple)(_map_leaves(part, change) for part in tree)
+    return change(tree)
+
+
+class _MarkovOperator(LinearOperator):
+    """A covariance between the outputs at points ``x1`` and at points ``x2``."""
+
+    def __init__(self, x1: Tensor, x2: Tensor, *tensors: Tensor, recipe: _Recipe) -> None:
+        super().__init__(x1, x2, *tensors, recipe=recipe)
+        self.x1, self.x2, self.recipe = x1, x2, recipe
+        own = iter(tensors[-recipe.size :])
+        self.prior = _map_leaves(recipe.skeleton, lambda leaf: next(own) if leaf is ... else leaf)
+
+    @classmethod
+    def of(
+        cls, prior: MarkovPrior, *leading: Tensor, dtype: torch.dtype, slow_paths: SlowPaths
+    ) -> Self:
+        tensors: list[Tensor] = []
+
+        def take(leaf: Any) -> Any:
+            if not isinstance(leaf, Tensor):
+                return leaf
+            tensors.append(leaf)
+            return ...
+
+        skeleton = _map_leaves(prior, take)
+        return cls(*leading, *tensors, recipe=_Recipe(skeleton, len(tensors), dtype, slow_paths))
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return self.recipe.dtype
+
+    def type(self, dtype: torch.dtype) -> Self:
+        return type(self)(*self._args, recipe=self.recipe._replace(dtype=dtype))
+
+    def to(self, *args: Any, **kwargs: Any) -> Self:
+        like = torch.empty(0, dtype=self.dtype, device=self.device).to(*args, **kwargs)
+        return self._with([arg.to(like.device) for arg in self._args]).type(like.dtype)
+
+    def evaluate_kernel(self) -> Self:
+        return self
+
+    @cached_property
+    def _shape(self) -> torch.Size:
+        batches = [arg.shape[:-2] for arg in self._args]
+        batch = np.broadcast_shapes(*batches) if any(batches) else ()
+        return torch.Size((*batch, *(x.shape[-2] * self.prior.width(x) for x in self._args[:2])))
+
+    def _size(self) -> torch.Size:
+        return self._shape
+
+    @property
+    def symmetric(self) -> bool:
+        """Whether rows and columns stand for the same points."""
+        return _same(self.x1, self.x2)
+
+    def _transpose_nonbatch(self) -> Self:
+        return self._with([self.x2, self.x1, *self._args[2:]])
+
+    def _expand_batch(self, batch_shape: Sequence[int]) -> Self:
+        return self._with([arg.expand(*batch_shape, -1, -1) for arg in self._args])
+
+    def _unsqueeze_batch(self, dim: int) -> Self:
+        return self._map_batch(lambda arg: arg.unsqueeze(dim))
+
+    def _permute_batch(self, *dims: int) -> Self:
+        return self._map_batch(lambda arg: arg.permute(*dims, -2, -1))
+
+    def _getitem(self, row_index: Any, col_index: Any, *batch_indices: Any) -> Self:
+        chosen = self._map_batch(lambda arg: arg[batch_indices])
+        points = [
+            x if _is_everything(index) else self._one_value_each(x)[..., index, :]
+            for x, index in ((chosen.x1, row_index), (chosen.x2, col_index))
+        ]
+        return self._with([*points, *chosen._args[2:]])
+
+    def _get_indices(self, row_index: Tensor, col_index: Tensor, *batch_indices: Tensor) -> Tensor:
+        row_index, col_index, *batch = torch.broadcast_tensors(row_index, col_index, *batch_indices)
+        whole = self._expand_batch(self.batch_shape)
+        points = [
+            self._one_value_each(x)[(*batch, index)][..., None, :]
+            for x, index in ((whole.x1, row_index), (whole.x2, col_index))
+        ]
+        entries = self._with([*points, *(arg[tuple(batch)] for arg in whole._args[2:])])
+        return entries.to_dense()[..., 0, 0]
+
+    def _matmul(self, rhs: Tensor) -> Tensor:
+        self.recipe.slow_paths.check()
+        columns = rhs.double()[:, None] if rhs.dim() == 1 else rhs.double()
+        product = self._multiply(columns).to(rhs.dtype)
+        return product[..., 0] if rhs.dim() == 1 else product
+
+    def _diagonal(self) -> Tensor:
+        if not self.symmetric:
+            return super()._diagonal()
+        return self._variance().expand(self.shape[:-1]).to(self.dtype)
+
+    def to_dense(self) -> Tensor:
+        self.recipe.slow_paths.check()
+        return self._dense().expand(self.shape).to(self.dtype)
+
+    def _with(self, args: Sequence[Tensor]) -> Self:
+        return type(self)(*args, recipe=self.recipe)
+
+    def _map_batch(self, change: Callable[[Tensor], Tensor]) -> Self:
+        return self._with([change(arg) for arg in self._expand_batch(self.batch_shape)._args])
+
+    def _one_value_each(self, x: Tensor) -> Tensor:
+        """Times that stand for several outputs, spelled out as (time, output index) pairs."""
+        width = self.prior.width(x)
+        if width == 1:
+            return x
+        index = torch.arange(width, dtype=x.dtype, device=x.device)
+        return torch.stack(torch.broadcast_tensors(x, index), dim=-1).flatten(-3, -2)
+
+    def __add__(self, other: Any) -> LinearOperator:
+        if isinstance(other, DiagLinearOperator) and self.symmetric:
+            return NoisyOperator(self, other)
+        return super().__add__(other)
+
+    def add_diagonal(self, diag: Tensor) -> LinearOperator:
+        return self + DiagLinearOperator(diag.expand(*diag.shape[:-1], self.shape[-1]))
+
+    def _multiply(self, columns: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def _variance(self) -> Tensor:
+        raise NotImplementedError
+
+    def _dense(self) -> Tensor:
+        raise NotImplementedError
+
+    def evidence(self, values: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+        """yᵀK⁻¹y and log det K, where K is this covariance plus the noise."""
+        raise NotImplementedError
+
+    def weights(self, values: Tensor, noise: Tensor) -> Tensor:
+        """K⁻¹y, where K is this covariance plus the noise."""
+        raise NotImplementedError
+
+    def inv_quad_logdet(self, *args: Any, **kwargs: Any) -> tuple[Tensor, Tensor]:
+        return self.add_jitter(0.0).inv_quad_logdet(*args, **kwargs)
+
+    def solve(self, *args: Any, **kwargs: Any) -> Tensor:
+        return self.add_jitter(0.0).solve(*args, **kwargs)
+
+
+class PriorOperator(_MarkovOperator):
+    """The prior covariance. It stays one under scaling and under sums with its own kind."""
+
+    def _multiply(self, columns: Tensor) -> Tensor:
+        return self.prior.multiply(self.x1, self.x2, columns)
+
+    def _variance(self) -> Tensor:
+        return self.prior.variance(self.x1)
+
+    def _dense(self) -> Tensor:
+        return dense_covariance(self.prior, self.x1, self.x2, batch=self.batch_shape)
+
+    def evidence(self, values: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+        return self.prior.evidence(Data(self.x1, values, noise))
+
+    def weights(self, values: Tensor, noise: Tensor) -> Tensor:
+        return self.prior.solve(Data(self.x1, values, noise))[0]
+
+    def zero_mean_mvn_samples(self, num_samples: int) -> Tensor:
+        shape = (num_samples, *self.batch_shape)
+        return self.prior.draw([(self.x1, "output")], shape)[0].to(self.dtype)
+
+    def mul(self, other: Any) -> LinearOperator:
+        # Unlike the stock method, this lets a batch of constants widen the batch.
+        if isinstance(other, Tensor) and other.shape[-2:] == (1, 1):
+            return self._mul_constant(other[..., 0, 0])
+        return super().mul(other)
+
+    def _mul_constant(self, other: Any) -> "PriorOperator":
+        factor = torch.as_tensor(other, dtype=torch.float64, device=self.device)
+        return self._for(self.prior.scaled(factor))
+
+    def __add__(self, other: Any) -> LinearOperator:
+        alike = isinstance(other, PriorOperator) and other.shape[-2:] == self.shape[-2:]
+        if alike and _same(self.x1, other.x1) and _same(self.x2, other.x2):
+            total = self.prior.plus(other.prior)
+            if total is not None:
+                return self._for(total)
+        return super().__add__(other)
+
+    def _for(self, prior: MarkovPrior) -> "PriorOperator":
+        return self.of(prior, self.x1, self.x2, dtype=self.dtype, slow_paths=self.recipe.slow_paths)
+
+
+class PosteriorOperator(_MarkovOperator):
+    """The covariance K₁₂ − K₁ₓ (Kₓₓ + noise)⁻¹ Kₓ₂ given data at points x.
+
+    Its tensors begin with ``x1``, ``x2``, x, and columns of the values and of their noise. The
+    values only say, by NaN, which are missing.
+    """
+
+    @cached_property
+    def _data(self) -> Data:
+        x, values, noise = self._args[2:5]
+        return Data(x, 0 * values[..., 0], noise[..., 0])
+
+    def _multiply(self, columns: Tensor) -> Tensor:
+        cross = self.prior.multiply(self._data.x, self.x2, columns)
+        return self.prior.multiply(self.x1, self.x2, columns) - self._explained(cross)
+
+    def _variance(self) -> Tensor:
+        return self.prior.condition(self._data, self.x1, ["output"])[0].variance.flatten(-2)
+
+    def _dense(self) -> Tensor:
+        cross = dense_covariance(self.prior, self._data.x, self.x2, batch=self.batch_shape)
+        matrix = dense_covariance(self.prior, self.x1, self.x2) - self._explained(cross)
+        return (matrix + matrix.mT) / 2 if self.symmetric else matrix
+
+    def _explained(self, cross: Tensor) -> Tensor:
+        """K₁ₓ (Kₓₓ + noise)⁻¹ times each column of ``cross``."""
+        cross = cross.expand(*np.broadcast_shapes(self.batch_shape, cross.shape[:-2]), -1, -1)
+        data = self._data._replace(values=self._data.values + cross.movedim(-1, 0))
+        return self.prior.condition(data, self.x1, ["output"])[0].mean.flatten(-2).movedim(0, -1)
+
+    def evidence(self, values: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+        # p(new | old) = p(new, old) / p(old), and old values of zero add nothing to the quadratic.
+        quadratic, logdet = self.prior.evidence(self._joined(values, noise))
+        return quadratic, logdet - self.prior.evidence(self._data)[1]
+
+    def weights(self, values: Tensor, noise: Tensor) -> Tensor:
+        return self.prior.solve(self._joined(values, noise))[0][..., -self.shape[-1] :]
+
+    def _joined(self, values: Tensor, noise: Tensor) -> Data:
+        old = self._data
+        points = [self._one_value_each(x) for x in (old.x, self.x1)]
+        return Data(
+            _join(*points, dim=-2),
+            _join(old.values, values, dim=-1),
+            _join(old.noise, noise, dim=-1),
+        )
+
+    def zero_mean_mvn_samples(self, num_samples: int) -> Tensor:
+        shape = (num_samples, *self.batch_shape)
+        return posterior_samples(self.prior, self._data, self.x1, ["output"], shape)[0].to(
+            self.dtype
+        )
+
+
+class NoisyOperator(AddedDiagLinearOperator):
+    """A prior or posterior covariance plus independent noise, with exact solves in O(n)."""
+
+    _linear_op: _MarkovOperator
+
+    def __add__(self, other: Any) -> LinearOperator:
+        if isinstance(other, DiagLinearOperator):
+            return NoisyOperator(self._linear_op, self._diag_tensor + other)
+        return (self._linear_op + other) + self._diag_tensor
+
+    def _mul_constant(self, other: Any) -> LinearOperator:
+        return self._linear_op._mul_constant(other) + self._diag_tensor._mul_constant(other)
+
+    def evaluate_kernel(self) -> Self:
+        return self
+
+    @property
+    def _variances(self) -> Tensor:
+        return self._diag_tensor._diag.double()
+
+    def evidence(self, values: Tensor) -> tuple[Tensor, Tensor]:
+        """yᵀK⁻¹y and log det K in float64, without the values that are NaN."""
+        return self._linear_op.evidence(values.double(), self._variances)
+
+    def inv_quad_logdet(
+        self, inv_quad_rhs: Tensor | None = None, logdet: bool = False, reduce_inv_quad: bool = True
+    ) -> tuple[Tensor, Tensor]:
+        rhs = self._variances.new_zeros(self.shape[-1]) if inv_quad_rhs is None else inv_quad_rhs
+        quadratic, determinant = self.evidence(self._columns_first(rhs))
+        quadratic = quadratic.sum(0) if reduce_inv_quad else quadratic.movedim(0, -1)
+        return quadratic.to(self.dtype), determinant[0].to(self.dtype)
+
+    def inv_quad(self, inv_quad_rhs: Tensor, reduce_inv_quad: bool = True) -> Tensor:
+        return self.inv_quad_logdet(inv_quad_rhs, reduce_inv_quad=reduce_inv_quad)[0]
+
+    def solve(self, right_tensor: Tensor, left_tensor: Tensor | None = None) -> Tensor:
+        weights = self._linear_op.weights(self._columns_first(right_tensor), self._variances)
+        result = weights.movedim(0, -1).to(right_tensor.dtype)
+        result = result if left_tensor is None else left_tensor @ result
+        return result[..., 0] if right_tensor.dim() == 1 else result
+
+    def zero_mean_mvn_samples(self, num_samples: int) -> Tensor:
+        signal = self._linear_op.zero_mean_mvn_samples(num_samples)
+        return signal + self._diag_tensor._diag.sqrt() * torch.randn_like(signal)
+
+    def _columns_first(self, rhs: Tensor) -> Tensor:
+        """Right-hand sides as one more batch axis, in front of all others."""
+        columns = rhs.double()[:, None] if rhs.dim() == 1 else rhs.double()
+        missing = max(0, self.dim() - columns.dim())
+        return columns[(None,) * missing].movedim(-1, 0)
+
+
+def posterior_samples(
+    prior: MarkovPrior, data: Data, x: Tensor, quantities: Sequence[Quantity], shape: Sequence[int]
+) -> list[Tensor]:
+    """Joint samples ``(*shape, m * k)`` by Matheron's rule.
+
+    A draw from the prior, plus the posterior mean given what that draw leaves of the data, is a
+    draw from the posterior.
+    """
+    measured, *draws = prior.draw([(data.x, "output"), *((x, q) for q in quantities)], shape)
+    left = data.values - measured - data.noise.sqrt() * torch.randn_like(measured)
+    corrections = prior.condition(data._replace(values=left), x, quantities)
+    return [
+        draw + moments.mean.flatten(-2) for draw, moments in zip(draws, corrections, strict=True)
+    ]
+
+
+def _same(x1: Tensor, x2: Tensor) -> bool:
+    if x1.shape[-2:] != x2.shape[-2:]:
+        return False
+    return x1 is x2 or read((x1 == x2).all(), True)
+
+
+def _is_everything(index: Any) -> bool:
+    return isinstance(index, slice) and index == slice(None)
+
+
+def _join(first: Tensor, second: Tensor, dim: int) -> Tensor:
+    """Concatenate along ``dim``, broadcasting the batch axes before it."""
+    batch = np.broadcast_shapes(first.shape[:dim], second.shape[:dim])
+    return torch.cat([part.expand(*batch, *part.shape[dim:]) for part in (first, second)], dim=dim)
