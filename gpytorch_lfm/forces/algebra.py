@@ -79,8 +79,7 @@ def integrate(sde: SDE) -> SDE:
 
 def root(variance: Tensor) -> Tensor:
     """The square root, with a finite gradient at zero."""
-    zero = variance == 0
-    return variance.masked_fill(zero, 1).sqrt().masked_fill(zero, 0)
+    return variance.masked_fill(variance == 0, 0).sqrt()  # the mask stops the infinite slope
 
 
 def identity(like: Tensor) -> Tensor:

@@ -10,7 +10,7 @@ from torch.nn.functional import pad
 from gpytorch_lfm._checks import read
 from gpytorch_lfm.forces.algebra import block_diagonal, join
 from gpytorch_lfm.forces.sde import SDE
-from gpytorch_lfm.linalg.equations import is_stable, lyapunov, sylvester
+from gpytorch_lfm.linalg.equations import is_stable, lyapunov
 from gpytorch_lfm.systems.base import Matrices
 
 
@@ -52,16 +52,18 @@ def augment(
         )
     A_u, B_u, C_u, P_u = (block_diagonal([sde[field] for sde in sdes]) for field in range(4))
     s, z = matrices.A.shape[-1], A_u.shape[-1]
-    coupling, white = matrices.B @ C_u, _white_loading(matrices, sdes)
+    A = join([join([matrices.A, matrices.B @ C_u], dim=-1), pad(A_u, (s, 0))], dim=-2)
+    white = _white_loading(matrices, sdes)
 
     if stationary:
-        P = _stationary_covariance(matrices.A, coupling, white, A_u, P_u, sdes)
-    elif initial_covariance is None:
-        P = pad(P_u, (s, 0, s, 0))
+        _check_stationary(matrices, sdes)
+        # By blocks, since P_u is known: an undamped force has no Lyapunov equation of its own.
+        noise = None if white is None else white @ white.mT
+        P = lyapunov(A, _ahead_of(P_u, noise, s), known=z)
     else:
-        P = block_diagonal([initial_covariance.to(P_u), P_u])
+        P = _ahead_of(P_u, initial_covariance, s)
     return Augmented(
-        A=join([join([matrices.A, coupling], dim=-1), pad(A_u, (s, 0))], dim=-2),
+        A=A,
         B=pad(B_u, (0, 0, s, 0)) if white is None else block_diagonal([white, B_u]),
         C=join([matrices.C, matrices.D @ C_u], dim=-1),
         M=pad(matrices.M, (0, 0, 0, z)),
@@ -98,27 +100,19 @@ def _white_loading(matrices: Matrices, sdes: Sequence[SDE]) -> Tensor | None:
     return join([matrices.B[..., j : j + 1] * white for j, white in whites.items()], dim=-1)
 
 
-def _stationary_covariance(
-    A_f: Tensor,
-    coupling: Tensor,
-    white: Tensor | None,
-    A_u: Tensor,
-    P_u: Tensor,
-    sdes: Sequence[SDE],
-) -> Tensor:
-    """Lyapunov's equation by blocks, which works for undamped forces too, since P_u is known."""
+def _ahead_of(P_u: Tensor, block: Tensor | None, size: int) -> Tensor:
+    """diag(``block``, P_u), where None is a zero block of ``size``."""
+    return pad(P_u, (size, 0, size, 0)) if block is None else block_diagonal([block.to(P_u), P_u])
+
+
+def _check_stationary(matrices: Matrices, sdes: Sequence[SDE]) -> None:
     if not all(sde.stationary for sde in sdes):
         raise ValueError(
             "A force is not stationary (linear, polynomial and integrated ones are not), so it "
             "cannot have been acting for ever. Pass `start`, the time at which the system starts."
         )
-    if not is_stable(A_f):
+    if not is_stable(matrices.A):
         raise ValueError(
             "The system is unstable or only marginally stable, so it cannot have been running "
             "for ever. Pass `start`, the time at which it starts, or give it damping."
         )
-    cross = sylvester(A_f, A_u.mT, -coupling @ P_u)
-    half = coupling @ cross.mT
-    W = half + half.mT
-    P_f = lyapunov(A_f, W if white is None else W + white @ white.mT)
-    return join([join([P_f, cross], dim=-1), join([cross.mT, P_u], dim=-1)], dim=-2)

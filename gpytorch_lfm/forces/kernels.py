@@ -1,6 +1,8 @@
 """Kernels for forces that GPyTorch lacks."""
 
+import copy
 import math
+from collections.abc import Sequence
 from numbers import Real
 from typing import Any
 
@@ -19,7 +21,7 @@ from gpytorch_lfm.linalg.markov import markov_covariance, markov_variance
 from gpytorch_lfm.systems.constraints import check_parameters
 
 _MAX_NU = 100
-_FINE_PADE_ORDER = (12, 24)  # within 1e-12 of the RBF kernel
+_FINE_PADE_ORDER = (16, 32)  # within 1e-14 of the RBF kernel
 
 
 class MaternKernel(kernels.MaternKernel):
@@ -124,11 +126,16 @@ class IntegratedKernel(kernels.Kernel):
         base_kernel: Any kernel of time with a state-space form.
         order: How many times to integrate, 1 or 2.
         start: The time at which the integrals begin.
-        kwargs: The options of every GPyTorch kernel, such as ``active_dims``.
+        active_dims: The column that holds time, if the inputs have several.
     """
 
     def __init__(
-        self, base_kernel: kernels.Kernel, order: int = 1, start: float = 0.0, **kwargs: Any
+        self,
+        base_kernel: kernels.Kernel,
+        order: int = 1,
+        start: float = 0.0,
+        *,
+        active_dims: Sequence[int] | None = None,
     ) -> None:
         if not isinstance(base_kernel, kernels.Kernel):
             raise TypeError(f"`base_kernel` is {base_kernel!r}. Pass a GPyTorch kernel.")
@@ -137,7 +144,7 @@ class IntegratedKernel(kernels.Kernel):
         origin = as_tensor(start, "start")
         if origin.numel() != 1 or not origin.isfinite():
             raise ValueError(f"`start` is {start!r}. Pass one finite time.")
-        super().__init__(**kwargs)
+        super().__init__(active_dims=active_dims)
         self.base_kernel, self.order, self.start = base_kernel, int(order), origin.item()
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
@@ -157,6 +164,16 @@ class IntegratedKernel(kernels.Kernel):
             return markov_variance(*model, t1, rows)[..., 0].to(_result_dtype(x1))
         covariance = markov_covariance(*model, t1, rows, t2, rows)[..., 0, :, 0]
         return (covariance.diagonal(dim1=-2, dim2=-1) if diag else covariance).to(_result_dtype(x1))
+
+    def __getitem__(self, index: Any) -> "IntegratedKernel":
+        return self._of(self.base_kernel[index])
+
+    def expand_batch(self, *sizes: Any) -> "IntegratedKernel":
+        """A copy with the base kernel's parameters repeated to a larger batch."""
+        return self._of(self.base_kernel.expand_batch(*sizes))
+
+    def _of(self, base_kernel: kernels.Kernel) -> "IntegratedKernel":
+        return copy.deepcopy(self, {id(self.base_kernel): base_kernel})
 
     def _integrated(self, sde: SDE) -> SDE:
         return integrate(sde) if self.order == 1 else integrate(integrate(sde))

@@ -5,6 +5,7 @@ import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
@@ -105,7 +106,8 @@ def form_of(kernel: Kernel, start: Tensor | None, pade_order: PadeOrder) -> SDE:
         )
     form, wanted = _FORMS[parent]
     options = {"start": start, "pade_order": pade_order}
-    return _completed(form(kernel, **{name: options[name] for name in wanted}), kernel)
+    sde = form(kernel, **{name: options[name] for name in wanted})
+    return sde if form.__module__.startswith("gpytorch_lfm.") else _completed(sde, kernel)
 
 
 def check_pade_order(pade_order: Any) -> PadeOrder:
@@ -133,7 +135,7 @@ def check_pade_order(pade_order: Any) -> PadeOrder:
 
 
 def _completed(sde: SDE, kernel: Kernel) -> SDE:
-    """What a registered function returned, in float64, with its shapes checked."""
+    """What a user's function returned, in float64, with its shapes checked."""
     name = type(kernel).__name__
     if not isinstance(sde, SDE):
         raise TypeError(f"The form of {name} is a {type(sde).__name__}. Return an SDE.")
@@ -163,4 +165,4 @@ def _completed(sde: SDE, kernel: Kernel) -> SDE:
 
 def matrix_like(array: Any, like: Tensor) -> Tensor:
     """A constant float64 matrix on the device of ``like``."""
-    return torch.tensor(array, dtype=torch.float64, device=like.device)
+    return torch.from_numpy(np.array(array, dtype=np.float64)).to(like.device)

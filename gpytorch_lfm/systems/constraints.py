@@ -4,6 +4,7 @@ Each constraint keeps its choice of scale in a buffer, so a ``state_dict`` carri
 """
 
 import math
+from typing import Any
 
 import torch
 from gpytorch.constraints import Interval
@@ -17,14 +18,25 @@ class LogIfPositive(Interval):
 
     def __init__(self, value: Tensor) -> None:
         super().__init__(torch.where(value > 0, 0.0, -math.inf), math.inf)
+        self._note_signs()
 
     def transform(self, tensor: Tensor) -> Tensor:
+        if self._all_positive:
+            return tensor.exp()
         positive = self.lower_bound == 0
         # Without the inner mask, a large free entry overflows and its gradient is 0 × ∞.
         return torch.where(positive, (tensor * positive).exp(), tensor)
 
     def inverse_transform(self, transformed_tensor: Tensor) -> Tensor:
         return torch.where(self.lower_bound == 0, transformed_tensor.log(), transformed_tensor)
+
+    def _note_signs(self) -> None:
+        # Known on the host, the usual case costs one operation in each likelihood.
+        self._all_positive = read((self.lower_bound == 0).all(), False)
+
+    def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
+        super()._load_from_state_dict(*args, **kwargs)
+        self._note_signs()
 
     def __repr__(self) -> str:
         return "LogIfPositive()"
@@ -82,8 +94,7 @@ def check_parameters(module: nn.Module, *derived: Tensor) -> None:
         module: A system or a kernel.
         derived: Tensors computed from its parameters, which must be finite too.
     """
-    tensors = [tensor.detach().reshape(-1) for tensor in (*module.parameters(), *derived)]
-    if not tensors or _finite(torch.cat(tensors)):
+    if _finite(*module.parameters(), *derived):
         return
     owner = type(module).__name__
     for path, raw in module.named_parameters():
@@ -95,7 +106,7 @@ def check_parameters(module: nn.Module, *derived: Tensor) -> None:
                 f"The parameter `{path.replace('raw_', '')}` of {owner} is NaN or infinite. "
                 "Set it to a finite value; if training led here, lower the learning rate."
             )
-    if not all(map(_finite, derived)):
+    if not _finite(*derived):
         names = ", ".join(f"`{path.replace('raw_', '')}`" for path, _ in module.named_parameters())
         raise ValueError(
             f"The matrices of {owner} have NaN or infinite entries, though its parameters "
@@ -103,5 +114,8 @@ def check_parameters(module: nn.Module, *derived: Tensor) -> None:
         )
 
 
-def _finite(tensor: Tensor) -> bool:
-    return read((tensor * 0).sum(), 0.0) == 0
+@torch.no_grad()
+def _finite(*tensors: Tensor) -> bool:
+    if not tensors:
+        return True
+    return read(torch.cat([tensor.flatten() for tensor in tensors]).mul_(0).sum(), 0.0) == 0

@@ -66,9 +66,8 @@ class ParallelSystem(System):
 
     def _diagonal(self, name: str) -> Tensor:
         """A coefficient as a p × p diagonal matrix. A single number serves every output."""
-        values = self.constant(name)
-        eye = torch.eye(self.num_outputs, dtype=values.dtype, device=values.device)
-        return values.reshape(*self.batch_shape, -1, 1) * eye
+        column, p = self.constant(name).reshape(*self.batch_shape, -1, 1), self.num_outputs
+        return column if p == 1 else column * torch.eye(p, dtype=column.dtype, device=column.device)
 
     def _sensitivity(self) -> Tensor:
         shape = *self.batch_shape, self.num_outputs, self.num_forces
