@@ -1,0 +1,187 @@
+"""The finite horizon: the Riccati equation run back from the terminal cost.
+
+As in the paper, only the plant's rows [P_f, P_fu] are carried. Constant costs are solved exactly,
+by doubling. Costs that vary take the discrete recursion if the input is held, and otherwise an
+adaptive stiff integrator.
+"""
+
+import math
+from bisect import bisect_right
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from gpytorch_lfm._checks import read
+from gpytorch_lfm.control.objective import Task
+from gpytorch_lfm.control.regulation import Regulation
+from gpytorch_lfm.control.steady import growth_rates
+from gpytorch_lfm.linalg.collocation import integrate_riccati, interpolate
+from gpytorch_lfm.linalg.riccati import Stretch, hamiltonian, short_stretch, short_time
+
+_NODES = (np.polynomial.legendre.leggauss(5)[0] + 1) / 2  # where a step's costs are read
+_CHUNK = 256  # sampled steps whose costs are integrated together
+
+
+class Instant(NamedTuple):
+    """The solution at one time."""
+
+    problem: Regulation
+    gain: Tensor
+    curvature: Tensor
+    riccati: Tensor
+
+
+class Ladder:
+    """Any number of repeats of one stretch, in logarithmic time."""
+
+    def __init__(self, stretch: Stretch, most: int):
+        self.rungs = [stretch]
+        # An unstable mode that no running cost weights makes F grow. Doubling it further would
+        # swamp the other modes, so the last rung is repeated instead.
+        while 2 ** len(self.rungs) <= most and read(growth_rates(stretch.F, 1.0).max(), 0.0) < 4:
+            stretch = stretch.doubled()
+            self.rungs.append(stretch)
+
+    def climb(self, rows: Tensor, count: int) -> Tensor:
+        for level, rung in reversed(list(enumerate(self.rungs))):
+            repeats, count = divmod(count, 2**level)
+            for _ in range(repeats):
+                rows = _apply(rung, rows)
+        return rows
+
+
+class ConstantContinuous:
+    """Constant costs, and an input that is free to change at any time."""
+
+    def __init__(self, task: Task, horizon: float):
+        self.problem, self.final, self.horizon = task.at(0.0), task.final(horizon), horizon
+        self.hamiltonian = hamiltonian(*self.problem.decoupled())
+        self.step = min(read(short_time(self.hamiltonian).min(), horizon), horizon)
+        self.ladder = Ladder(short_stretch(self.hamiltonian * self.step), int(horizon / self.step))
+
+    def __call__(self, t: float) -> Instant:
+        count, rest = divmod(self.horizon - t, self.step)
+        rows = _apply(short_stretch(self.hamiltonian * rest), self.final)
+        rows = self.ladder.climb(rows, int(count))
+        return Instant(self.problem, *self.problem.feedback(rows), rows)
+
+
+class ConstantSampled:
+    """Constant costs, and a held input."""
+
+    def __init__(self, task: Task, horizon: float, dt: float):
+        self.dt, self.count = dt, _count_steps(horizon, dt)
+        problem = task.at(0.0)
+        self.problem = problem.sampled(dt)
+        self.last = _step_back(
+            problem.sampled(horizon - (self.count - 1) * dt), task.final(horizon)
+        )
+        self.ladder = Ladder(Stretch(*self.problem.decoupled()), self.count)
+
+    def __call__(self, t: float) -> Instant:
+        between = self.count - 2 - _step_at(t, self.dt)
+        if between < 0:
+            return self.last
+        return _step_back(self.problem, self.ladder.climb(self.last.riccati, between))
+
+
+class VaryingContinuous:
+    """Costs that vary, and an input that is free to change at any time."""
+
+    def __init__(self, task: Task, horizon: float):
+        self.task, self.horizon = task, horizon
+        final = task.final(horizon)
+        self.starts, self.pieces = integrate_riccati(
+            self._coefficients, final, horizon, self._typical(final), 1e-5 if task.rough else 1e-9
+        )
+
+    def __call__(self, t: float) -> Instant:
+        to_go = self.horizon - t
+        index = min(bisect_right(self.starts, to_go), len(self.pieces)) - 1
+        start, end = self.starts[index : index + 2]
+        rows = interpolate(self.pieces[index], (to_go - start) / (end - start))
+        problem = self.task.at(t)
+        return Instant(problem, *problem.feedback(rows), rows)
+
+    def _coefficients(self, to_go: np.ndarray) -> tuple[Tensor, Tensor, Tensor]:
+        return self.task.over(np.maximum(self.horizon - to_go, 0).tolist()).decoupled()
+
+    @torch.no_grad()
+    def _typical(self, final: Tensor) -> Tensor:
+        """How large each entry gets under frozen costs, to judge errors by while it is still 0."""
+        H = hamiltonian(*self._coefficients(np.linspace(0, self.horizon, 17)))
+        step = min(short_time(H).min().item(), self.horizon)
+        count = min(int(self.horizon / step), 2**10)
+        rows = Ladder(short_stretch(H * step), count).climb(torch.zeros_like(final), count)
+        return rows.abs().mean(0)
+
+
+class VaryingSampled:
+    """Costs that vary, and a held input. Within a step the weight is a quartic in time."""
+
+    def __init__(self, task: Task, horizon: float, dt: float):
+        self.dt = dt
+        whole = _count_steps(horizon, dt) - 1
+        spans = [
+            (range(first, min(first + _CHUNK, whole)), dt) for first in range(0, whole, _CHUNK)
+        ]
+        spans.append((range(whole, whole + 1), horizon - whole * dt))
+        rows = task.final(horizon)
+        to_powers = rows.new_tensor(np.linalg.inv(np.vander(_NODES, increasing=True)))
+        self.instants: list[Instant] = []
+        for steps, length in reversed(spans):
+            problem = task.over([k * dt + node * length for node in _NODES.tolist() for k in steps])
+            first, *varying = torch.tensordot(
+                to_powers, problem.weight.unflatten(0, (len(_NODES), -1)), 1
+            )
+            problem = problem._replace(weight=first).sampled(length, varying)
+            for weight in reversed(problem.weight.unbind()):
+                self.instants.append(_step_back(problem._replace(weight=weight), rows))
+                rows = self.instants[-1].riccati
+        self.instants.reverse()
+
+    def __call__(self, t: float) -> Instant:
+        return self.instants[min(_step_at(t, self.dt), len(self.instants) - 1)]
+
+
+Solution = ConstantContinuous | ConstantSampled | VaryingContinuous | VaryingSampled
+
+
+def solve_horizon(task: Task, horizon: float, dt: float | None) -> Solution:
+    """The solution as a function of time."""
+    if dt is None:
+        return (VaryingContinuous if task.varies else ConstantContinuous)(task, horizon)
+    return (VaryingSampled if task.varies else ConstantSampled)(task, horizon, dt)
+
+
+def _apply(stretch: Stretch, rows: Tensor) -> Tensor:
+    """The plant's rows never depend on the others, which may as well be zero."""
+    s, n = rows.shape[-2:]
+    return stretch(pad(rows, (0, 0, 0, n - s)) + pad(rows[..., s:].mT, (0, n - s, s, 0)))[
+        ..., :s, :
+    ]
+
+
+def _step_back(problem: Regulation, ahead: Tensor) -> Instant:
+    """One sampled step in Joseph's form, where an error in the gain has no first-order effect."""
+    s, n = ahead.shape[-2:]
+    gain, curvature = problem.feedback(ahead)
+    loop = pad(-gain, (0, 0, n, 0)) + torch.eye(
+        n + gain.shape[-2], n, dtype=gain.dtype, device=gain.device
+    )
+    closed = problem.A - problem.M @ gain
+    rows = loop[..., :s].mT @ problem.weight @ loop + closed[..., :s, :s].mT @ ahead @ closed
+    return Instant(problem, gain, curvature, rows)
+
+
+def _count_steps(horizon: float, dt: float) -> int:
+    """A horizon that is not a whole number of steps ends with a shorter one."""
+    return max(math.ceil(horizon / dt - 1e-6), 1)
+
+
+def _step_at(t: float, dt: float) -> int:
+    """A sample that comes a little early, by round-off or jitter, still begins its own step."""
+    return math.floor(t / dt + 1e-2)

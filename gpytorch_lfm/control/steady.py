@@ -1,0 +1,150 @@
+"""The infinite horizon, by the paper's Riccati-plus-Sylvester form.
+
+The input cannot move the force, so the Riccati equation splits. The plant's block P_f solves the
+equation of the plant alone. With A_c its closed loop, the block P_fu of the force solves::
+
+    A_cᵀ P_fu + P_fu A_u + P_f A_fu + X_fu = 0             (continuous)
+    P_fu = A_cᵀ (P_f A_fu + P_fu A_u) + X_fu               (sampled)
+
+The force's own block is never needed. So constant, periodic and integrated forces, which make it
+infinite, are ordinary cases.
+"""
+
+from typing import NoReturn
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from gpytorch_lfm._checks import read
+from gpytorch_lfm.control.regulation import Regulation
+from gpytorch_lfm.forces.algebra import join
+from gpytorch_lfm.linalg import riccati
+from gpytorch_lfm.linalg.equations import stein, sylvester
+from gpytorch_lfm.linalg.modes import Hidden, name_modes, uncontrollable, unobservable
+
+
+def steady_riccati(problem: Regulation, dt: float | None) -> tuple[Regulation, Tensor]:
+    """The continuous ``problem`` as sampled every ``dt``, and its ``(..., s, n)`` Riccati rows."""
+    s, discrete = problem.num_states, dt is not None
+    posed = problem if dt is None else problem.sampled(dt)
+    A, G, X = torch.broadcast_tensors(*posed.decoupled())
+    plant = A[..., :s, :s], G[..., :s, :s], X[..., :s, :s]
+
+    P = riccati.approximate(*plant, discrete=discrete)
+    growth = growth_rates(riccati.closed_loop(*plant[:2], P, discrete=discrete), dt)
+    _check_plant(problem, growth, dt)
+    P = riccati.refine(*plant, P, discrete=discrete)
+    if A.shape[-1] == s:
+        return posed, P
+
+    _check_force(growth_rates(problem.A[..., s:, s:], None).amax(-1), growth.amax(-1))
+    closed = riccati.closed_loop(*plant[:2], P, discrete=discrete)
+    push = P @ A[..., :s, s:]
+    if discrete:
+        coupling = stein(closed.mT, A[..., s:, s:], closed.mT @ push + X[..., :s, s:])
+    else:
+        coupling = sylvester(closed.mT, A[..., s:, s:], -push - X[..., :s, s:])
+    return posed, join([P, coupling], dim=-1)
+
+
+def growth_rates(A: Tensor, dt: float | None) -> Tensor:
+    """How fast each mode of x' = A x, or of x ← A x every ``dt``, grows."""
+    finite = A.isfinite().all((-2, -1), keepdim=True)
+    poles = torch.linalg.eigvals(A.detach().where(finite, 0.0))
+    rates = poles.real if dt is None else poles.abs().log() / dt
+    return rates.where(finite[..., 0], torch.inf)
+
+
+def steady_target(problem: Regulation, X: Tensor, push: Tensor, goal: Tensor) -> Tensor:
+    """The equilibrium (f, c) of f' = A_f f + M_f c + ``push`` whose f is nearest ``goal`` in X.
+
+    ``push`` and ``goal`` are ``(..., s, k)`` and the result is ``(..., s + m, k)``. Of several that
+    are equally near, it is the one with the cheapest input.
+    """
+    s, n = problem.num_states, problem.A.shape[-1]
+    U, M = problem.weight[..., n:, n:], problem.M[..., :s, :]
+    # A_f may be singular, but a closed loop is not: c = v − K f lists every equilibrium by its v.
+    # Which K it is has no effect on the result.
+    with torch.no_grad():
+        K = problem.feedback(steady_riccati(problem, None)[1])[0][..., :s]
+    closed = problem.closed_loop(K)
+    scale = riccati.balance(closed)[..., None]
+    responses = (
+        -scale
+        * torch.linalg.solve_ex(closed * scale.mT / scale, join([M, push], dim=-1) / scale).result
+    )
+    f_v, f = responses[..., : M.shape[-1]], responses[..., M.shape[-1] :]
+    c_v, c = torch.eye(M.shape[-1], dtype=M.dtype, device=M.device) - K @ f_v, -K @ f
+
+    # In these coordinates for v the two costs add up to I, so "no effect on f" has no units.
+    root = torch.linalg.cholesky_ex(f_v.mT @ X @ f_v + c_v.mT @ U @ c_v).L
+    f_v, c_v = (torch.linalg.solve_triangular(root, Z.mT, upper=False).mT for Z in (f_v, c_v))
+    v = f_v.mT @ X @ (goal - f) - c_v.mT @ U @ c
+    inverse = torch.linalg.pinv(f_v.mT @ X @ f_v, atol=1e-15, rtol=1e-13, hermitian=True)
+    v = v + inverse @ f_v.mT @ X @ (goal - f - f_v @ v)
+    return join([f + f_v @ v, c + c_v @ v], dim=-2)
+
+
+def _check_plant(problem: Regulation, growth: Tensor, dt: float | None) -> None:
+    """Refuse a design that does not stabilise the plant, and say why it does not."""
+    # Round-off can move a pole that belongs on the boundary by about √ε of the fastest rate, so
+    # poles that slow send the problem to the exact tests, which clear a plant that is merely stiff.
+    fastest = growth.abs().amax(-1) if dt is None else 1 / dt
+    slowest = growth.amax(-1)
+    suspects = ~(slowest < -1e-6 * fastest)
+    if not read(suspects.any(), False):
+        return
+    s = problem.num_states
+    parts = problem.A[..., :s, :s], problem.M[..., :s, :], problem.weight[..., :s, :s]
+    for index in map(tuple, suspects.nonzero().tolist()):
+        A, M, X = (part.expand(*suspects.shape, -1, -1)[index].numpy(force=True) for part in parts)
+        where = f" (batch member {list(index)})" if index else ""
+        if modes := _unstable(uncontrollable(A, M)):
+            raise ValueError(
+                f"The plant is not stabilizable{where}: no control input reaches its mode "
+                f"{modes}, which is not stable. Add an input (a column of `M`) that acts on it."
+            )
+        if modes := _unstable(unobservable(A, X)):
+            raise ValueError(
+                f"`state_cost` puts no weight on the plant's mode {modes}{where}, which is not "
+                "stable, so the cheapest law would not stabilize it (the mode is not detectable "
+                "from the cost). Give the states of that mode a positive cost."
+            )
+        if modes := _unstable(uncontrollable(A, M, dt)):
+            raise ValueError(
+                f"The plant is not stabilizable with `dt={dt:g}`{where}: that step samples its "
+                f"mode {modes} critically, so a held input cannot move it. Change `dt`."
+            )
+        if not slowest[index] < 0:
+            _out_of_precision(A, dt, where)
+
+
+def _unstable(hidden: list[Hidden]) -> str:
+    return name_modes([mode for group in hidden if not group.stable for mode in group.modes])
+
+
+def _out_of_precision(A: np.ndarray, dt: float | None, where: str) -> NoReturn:
+    if dt is not None and (exponent := np.linalg.eigvals(A).real.max() * dt) > 1:
+        raise ValueError(
+            f"The plant{where} grows by a factor of e^{exponent:.3g} within `dt={dt:g}`, too much "
+            "to stabilize in double precision. Use a shorter `dt`."
+        )
+    raise ValueError(
+        f"No stabilizing law was found in double precision{where}: a mode that is not stable is "
+        "barely reached by the inputs, or barely weighted. Raise its `state_cost`, or lower "
+        "`control_cost`."
+    )
+
+
+def _check_force(force: Tensor, loop: Tensor) -> None:
+    """The Sylvester form has a solution even when the cost has none, so this must be tested."""
+    force, loop = (rate.flatten() for rate in torch.broadcast_tensors(force, loop))
+    worst = (force + loop).argmax(0, keepdim=True)
+    grows, decays = read(torch.cat([force[worst], -loop[worst]]), (0.0, 1.0))
+    if grows >= decays:
+        raise ValueError(
+            f"The force outgrows the closed loop: it grows at rate {grows:.4g}, and the loop's "
+            f"slowest mode decays at rate {decays:.4g}, so no steady law is optimal. Lower "
+            "`control_cost` for a faster loop, or pass a finite `horizon` or `use_force=False`."
+        )
