@@ -36,6 +36,7 @@ class System(gpytorch.Module):
         batch_shape: The shape of a batch of systems, each with its own constants.
     """
 
+    linear = True  # whether `matrices()` describes it
     __iter__ = None  # indexing an unbatched system never runs out
 
     def __init__(self, batch_shape: Sequence[int] | None = None) -> None:
