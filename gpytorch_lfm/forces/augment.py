@@ -50,7 +50,7 @@ def augment(
             f"The system has {matrices.B.shape[-1]} forces, and `force` has {len(sdes)} kernels. "
             "Pass one kernel for each force."
         )
-    A_u, B_u, C_u, P_u = (block_diagonal([sde[field] for sde in sdes]) for field in range(4))
+    A_u, B_u, C_u, P_u = map(block_diagonal, zip(*(sde[:4] for sde in sdes), strict=True))
     s, z = matrices.A.shape[-1], A_u.shape[-1]
     A = join([join([matrices.A, matrices.B @ C_u], dim=-1), pad(A_u, (s, 0))], dim=-2)
     white = _white_loading(matrices, sdes)

@@ -38,7 +38,7 @@ class MaternKernel(kernels.MaternKernel):
         if not (isinstance(nu, Real) and 0 < nu < _MAX_NU and nu % 1 == 0.5):
             raise ValueError(f"`nu` is {nu!r}. Pass a half-integer below {_MAX_NU}, such as 3.5.")
         super().__init__(**kwargs)
-        self.nu = float(nu)
+        self.nu: float = float(nu)
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
         """The covariance between the rows of ``x1`` and ``x2``."""

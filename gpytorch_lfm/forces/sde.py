@@ -140,11 +140,9 @@ def _completed(sde: SDE, kernel: Kernel) -> SDE:
     if not isinstance(sde, SDE):
         raise TypeError(f"The form of {name} is a {type(sde).__name__}. Return an SDE.")
     A = as_tensor(sde.A, "A")
-    B, C, P, white = (
-        part if part is None else as_tensor(part, field, A.device)
-        for field in ("B", "C", "covariance", "white")
-        for part in [getattr(sde, field)]
-    )
+    B, C = as_tensor(sde.B, "B", A.device), as_tensor(sde.C, "C", A.device)
+    P = None if sde.covariance is None else as_tensor(sde.covariance, "covariance", A.device)
+    white = None if sde.white is None else as_tensor(sde.white, "white", A.device)
     d = A.shape[-1] if A.dim() else 1
     found = [A.shape[-2:], B.shape[-2:-1], C.shape[-2:], (d, d) if P is None else P.shape[-2:]]
     if found != [(d, d), (d,), (1, d), (d, d)] or (white is not None and white.dim() < 2):

@@ -48,7 +48,7 @@ class System(gpytorch.Module):
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
         if "matrices" in vars(cls):
-            cls.matrices = _completed(cls.matrices)  # type: ignore[method-assign]
+            cls.matrices = _completed(cls.matrices)  # type: ignore[method-assign, assignment]
 
     def matrices(self) -> Matrices:
         """The system's matrices at the present values of its constants.
