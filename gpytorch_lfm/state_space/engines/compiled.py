@@ -1,0 +1,169 @@
+"""The compiled CPU engine: sequential loops in Numba, behind the ``Engine`` protocol.
+
+This module turns tensors into arrays and back. The loops are in ``compiled_filter`` and
+``compiled_smoother``, their matrix products in ``compiled_algebra``, and the sharing of work in
+``compiled_threads``.
+"""
+
+import math
+import operator
+from functools import reduce
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..chain import Chain, Filtered, Smoothed
+from .compiled_algebra import Array, Size
+from .compiled_filter import Estimates, Gaussian, Steps, Tape, Workspace, forward
+from .compiled_smoother import Gradients, backward
+from .compiled_threads import share
+
+# From this many steps on, a small state gets code of its own, at some seconds once for each size.
+_SPECIALISE = 5000
+_SMALL = range(1, 8)
+# The least work, in steps times d², that repays starting a thread.
+_THREAD_WORK = 200_000
+# A segment has this many steps, or fewer if its covariances would have more entries than this.
+_SEGMENT, _TAPE = 1024, 2**19
+
+_TABLES = ("F", "Q", "rows")
+_NO_ESTIMATES = Estimates(
+    np.empty((1, 0, 0)), np.empty((1, 0), np.int64), *np.empty((2, 1, 0, 0)), *np.empty((2, 1, 0))
+)
+_NO_GRADIENTS = [np.empty((1,) + (0,) * (axes - 1)) for axes in (5, 5, 3, 2, 2, 2, 3)]
+
+
+def evidence(chain: Chain, keep: bool) -> tuple[Tensor, Tensor, "_Run | None"]:
+    run = _Run(chain)
+    run.forward()
+    quadratic, logdet = (torch.from_numpy(run.sums[:, i].sum(-1)) for i in range(2))
+    return quadratic, logdet, run if keep else None
+
+
+def gradient(
+    chain: Chain, kept: "_Run", quadratic: Tensor, logdet: Tensor, wanted: set[str]
+) -> dict[str, Tensor]:
+    weights = np.empty((kept.batch, 2))
+    weights[:, 0], weights[:, 1] = _array(quadratic), _array(logdet)
+    (lam, Lam), found = kept.backward(weights, wanted)
+    a, b = weights[:, 0, None], weights[:, 1, None]
+    with np.errstate(all="ignore"):
+        found["mean"] = -2 * a * lam
+        found["covariance"] = b[:, None] * Lam - (a * lam)[:, :, None] * lam[:, None, :]
+    return {
+        name: torch.from_numpy(found[name]).sum_to_size(getattr(chain, name).shape)
+        for name in wanted
+    }
+
+
+def filter(chain: Chain, readout: Tensor, at: Tensor) -> Filtered:
+    run = _Run(chain, readout, at)
+    estimates = run.estimates(readout, at)
+    last = run.forward(estimates)
+    return Filtered(*map(torch.from_numpy, (*estimates[2:], *last)))
+
+
+def smooth(chain: Chain, readout: Tensor, at: Tensor) -> Smoothed:
+    run = _Run(chain, readout, at)
+    estimates = run.estimates(readout, at)
+    run.forward()
+    run.backward(np.zeros((run.batch, 2)), set(), estimates)
+    return Smoothed(*map(torch.from_numpy, estimates[2:]))
+
+
+class _Run:
+    """A chain as arrays, with what its forward pass leaves for the backward one."""
+
+    def __init__(self, chain: Chain, *others: Tensor) -> None:
+        sizes = {len(field) for field in (*chain, *others) if field is not None}
+        self.batch = b = max(sizes - {1}, default=1)
+        self.n = n = chain.values.shape[1]
+        self.d = d = chain.mean.shape[1]
+        self.steps = Steps(
+            _array(chain.F),
+            _array(chain.Q),
+            _array(chain.piece, shared=2),
+            np.zeros((1, 1)) if chain.offset is None else _array(chain.offset, shared=2),
+            _array(chain.rows),
+            np.zeros((1, 1), np.int64) if chain.row is None else _array(chain.row, shared=2),
+            _array(chain.values),
+            _array(chain.noise, shared=2),
+            np.empty((1, 0, d)) if chain.drift is None else _array(chain.drift),
+        )
+        self.shapes = {name: getattr(chain, name).shape for name in _TABLES}
+        self.first = Gaussian(np.empty((b, d)), np.empty((b, d, d)))
+        self.first.vector[:], self.first.matrix[:] = _array(chain.mean), _array(chain.covariance)
+
+        # No segment is shorter than √n, at which tape and checkpoints together are least.
+        self.length = max(1, min(n, max(math.isqrt(n), min(_SEGMENT, _TAPE // max(d * d, 1)))))
+        self.segments = range(math.ceil(n / self.length))
+        count = len(self.segments)
+        self.checkpoints = Gaussian(np.empty((b, count, d)), np.empty((b, count, d, d)))
+        self.sums = np.empty((b, 2, count))
+        self.size: Size = (0,) * d if d in _SMALL and b * n >= _SPECIALISE else np.empty(d)
+        self.threads = max(1, min(torch.get_num_threads(), b * n * d * d // _THREAD_WORK))
+
+    def estimates(self, readout: Tensor, at: Tensor) -> Estimates:
+        moments = [np.empty((self.batch, at.shape[1], readout.shape[1])) for _ in range(2)]
+        residuals = [np.empty((self.batch, self.n)) for _ in range(2)]
+        return Estimates(_array(readout), _array(at), *moments, *residuals)
+
+    def forward(self, estimates: Estimates = _NO_ESTIMATES) -> Gaussian:
+        """Filter, and return the last state."""
+
+        def run(series: range, segments: range, state: Gaussian, record: bool) -> None:
+            span = series.start, series.stop, segments.start, segments.stop
+            sums, read = (self.sums, estimates) if record else (self.sums[:0], _NO_ESTIMATES)
+            work = self._workspace()
+            forward(self.size, self.steps, span, state, work, self.checkpoints, sums, read)
+
+        return share(run, self.first, self.segments, self.threads)[0]
+
+    def backward(
+        self, weights: Array, wanted: set[str], estimates: Estimates = _NO_ESTIMATES
+    ) -> tuple[Gaussian, dict[str, Array]]:
+        """Smooth, and return λ and Λ before the first step, and the wanted gradients."""
+        b, n, d = self.batch, self.n, self.d
+        shapes = {"offset": (b, n), "values": (b, n), "noise": (b, n), "drift": (b, n, d)}
+        nothing = Gradients(weights, *_NO_GRADIENTS)
+        found = {name: np.empty(shapes[name]) for name in wanted & shapes.keys()}
+        tables = {name: self.shapes[name] for name in wanted.intersection(_TABLES)}
+
+        def run(series: range, segments: range, state: Gaussian, record: bool) -> dict[str, Array]:
+            # Every step adds to the tables, so each thread needs its own.
+            own = {name: np.zeros(shape) for name, shape in tables.items() if record}
+            span = series.start, series.stop, segments.stop + 1, segments.start + 1
+            gradients = nothing._replace(**found, **own) if record else nothing
+            read, work = estimates if record else _NO_ESTIMATES, self._workspace()
+            backward(self.size, self.steps, span, state, work, self.checkpoints, gradients, read)
+            return own
+
+        # Beyond a gigabyte of such tables, more threads are not worth their memory.
+        threads = min(self.threads, 1 + 2**26 // max(1, self.steps.F.size))
+        end = Gaussian(np.zeros((b, d)), np.zeros((b, d, d)))
+        first, shares = share(run, end, self.segments[::-1], threads)
+        for name in tables:
+            found[name] = reduce(operator.iadd, (own[name] for own in shares))
+        return first, found
+
+    def _workspace(self) -> Workspace:
+        slots, d = self.length + 1, self.d
+        tape = Tape(
+            mean=np.empty((slots, d)),
+            innovation=np.empty(slots),
+            source=np.empty(slots, np.int64),
+            F=np.empty((slots, d, d)),
+            covariance=np.empty((slots, d, d)),
+            gain=np.empty((slots, d)),
+            precision=np.empty(slots),
+        )
+        return Workspace(tape, np.empty((4, d)), np.empty((5, d, d)))
+
+
+def _array(tensor: Tensor, shared: int = 1) -> Array:
+    """The tensor in C order. Those of its first ``shared`` axes that were expanded shrink again."""
+    array = tensor.numpy(force=True)
+    if 0 in array.strides[:shared]:
+        array = array[tuple(slice(None if stride else 1) for stride in array.strides[:shared])]
+    return np.ascontiguousarray(array)
