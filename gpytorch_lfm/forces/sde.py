@@ -107,7 +107,8 @@ def form_of(kernel: Kernel, start: Tensor | None, pade_order: PadeOrder) -> SDE:
     form, wanted = _FORMS[parent]
     options = {"start": start, "pade_order": pade_order}
     sde = form(kernel, **{name: options[name] for name in wanted})
-    return sde if form.__module__.startswith("gpytorch_lfm.") else _completed(sde, kernel)
+    built_in = str(form.__module__).startswith("gpytorch_lfm.")  # complete, and on the hot path
+    return sde if built_in else _completed(sde, kernel)
 
 
 def check_pade_order(pade_order: Any) -> PadeOrder:
