@@ -4,6 +4,7 @@ Each constraint keeps its choice of scale in a buffer, so a ``state_dict`` carri
 """
 
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import torch
@@ -29,6 +30,10 @@ class LogIfPositive(Interval):
 
     def inverse_transform(self, transformed_tensor: Tensor) -> Tensor:
         return torch.where(self.lower_bound == 0, transformed_tensor.log(), transformed_tensor)
+
+    def __iter__(self) -> Iterator[None]:
+        # BoTorch reads bounds this way and cannot take a matrix of them. The raw value has none.
+        return iter((None, None))
 
     def _note_signs(self) -> None:
         # Known on the host, the usual case costs one operation in each likelihood.

@@ -133,3 +133,9 @@ def test_a_non_finite_parameter_is_named(raw):
 def test_meta_device():
     system = lfm.Structure([1, 2], 0.1, STIFFNESS, acceleration=0).to("meta")
     assert all(matrix.is_meta for matrix in system.matrices())
+
+
+def test_botorch_finds_no_bounds_on_raw_values():
+    utils = pytest.importorskip("botorch.optim.utils")
+    for system in lfm.Oscillator([1, 2], [1, -2]), lfm.Structure(1, 0.1, STIFFNESS):
+        assert utils.get_bounds_as_ndarray(*utils.get_parameters_and_bounds(system)) is None
