@@ -1,40 +1,54 @@
-"""Latent force models for GPyTorch."""
+"""Latent force models for GPyTorch: recover a force, learn the physics, and control it."""
 
-from importlib import import_module
-from typing import Any
+from . import control, plotting
+from .forces.kernels import IntegratedKernel, MaternKernel, WhiteNoiseKernel
+from .forces.sde import SDE, register_force
+from .gp.diagnostics import filtered, leave_one_out
+from .gp.inference import log_marginal_likelihood
+from .gp.kernel import LatentForceKernel, StateSpaceKernel
+from .gp.laplace import ConvergenceWarning
+from .gp.mean import ResponseMean
+from .gp.model import LatentForceGP
+from .gp.poisson import PoissonLikelihood
+from .gp.predict import Posterior, predict
+from .gp.slow_paths import SlowPathWarning
+from .systems.first_order import FirstOrder
+from .systems.heat import Heat
+from .systems.linear import LinearSystem
+from .systems.modal import ModalSystem
+from .systems.modes import Modes
+from .systems.nonlinear import NonlinearSystem
+from .systems.oscillator import Oscillator
+from .systems.structure import Structure
+from .systems.wave import Wave
 
-_HOMES = {
-    "LinearSystem": "systems.linear",
-    "FirstOrder": "systems.first_order",
-    "Oscillator": "systems.oscillator",
-    "Structure": "systems.structure",
-    "Modes": "systems.modes",
-    "ModalSystem": "systems.modal",
-    "Heat": "systems.heat",
-    "Wave": "systems.wave",
-    "NonlinearSystem": "systems.nonlinear",
-    "SDE": "forces.sde",
-    "register_force": "forces.sde",
-    "MaternKernel": "forces.kernels",
-    "WhiteNoiseKernel": "forces.kernels",
-    "IntegratedKernel": "forces.kernels",
-    "LatentForceKernel": "gp.kernel",
-    "StateSpaceKernel": "gp.kernel",
-    "ResponseMean": "gp.mean",
-    "LatentForceGP": "gp.model",
-    "PoissonLikelihood": "gp.poisson",
-    "log_marginal_likelihood": "gp.inference",
-    "fit": "gp.fit",
-    "predict": "gp.predict",
-    "SlowPathWarning": "gp.slow_paths",
-    "filtered": "gp.diagnostics",
-    "leave_one_out": "gp.diagnostics",
-}
-
-
-def __getattr__(name: str) -> Any:
-    if name in ("control", "plotting"):
-        return import_module(f"{__name__}.{name}")
-    if name not in _HOMES:
-        raise AttributeError(name)
-    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+__all__ = [
+    "SDE",
+    "ConvergenceWarning",
+    "FirstOrder",
+    "Heat",
+    "IntegratedKernel",
+    "LatentForceGP",
+    "LatentForceKernel",
+    "LinearSystem",
+    "MaternKernel",
+    "ModalSystem",
+    "Modes",
+    "NonlinearSystem",
+    "Oscillator",
+    "PoissonLikelihood",
+    "Posterior",
+    "ResponseMean",
+    "SlowPathWarning",
+    "StateSpaceKernel",
+    "Structure",
+    "Wave",
+    "WhiteNoiseKernel",
+    "control",
+    "filtered",
+    "leave_one_out",
+    "log_marginal_likelihood",
+    "plotting",
+    "predict",
+    "register_force",
+]

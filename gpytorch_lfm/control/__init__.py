@@ -1,5 +1,6 @@
 """Design a law against the force, analyse it, and run it in a loop."""
 
+from gpytorch_lfm.control import extended, field_design, field_estimator  # noqa: F401  (they register)
 from gpytorch_lfm.control.analysis import Analysis, analyze
 from gpytorch_lfm.control.controller import Controller
 from gpytorch_lfm.control.cost import average_cost

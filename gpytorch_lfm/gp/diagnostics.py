@@ -8,7 +8,6 @@ from torch import Tensor
 
 from .._prior import QUANTITIES, MarkovPrior, Moments
 from .inference import is_exact
-from .predict import for_user
 from .problem import Problem
 
 
@@ -56,8 +55,8 @@ def filtered(model: ExactGP) -> Filtered:
     innovations, *found = prior.filter(problem.data._replace(x=train), quantities)
     estimates = {}
     for quantity, (mean, variance) in zip(quantities, found, strict=True):
-        moments = torch.broadcast_tensors(mean + problem.mean(x, quantity), variance.clamp_min(0))
-        estimates[quantity] = Moments(*(for_user(m, quantity, problem.dtype) for m in moments))
+        moments = Moments(mean + problem.mean(x, quantity), variance)
+        estimates[quantity] = problem.moments_for_user(moments, quantity)
     return Filtered(_as_data(problem, train, prior.width(train), *innovations), **estimates)
 
 
@@ -89,5 +88,8 @@ def _exact_problem(model: ExactGP) -> Problem:
 
 
 def _as_data(problem: Problem, x: Tensor, width: int, *flat: Tensor) -> Residuals:
-    shaped = (values.unflatten(-1, (x.shape[-2], width)) for values in flat)
-    return Residuals(*(for_user(values, "output", problem.dtype) for values in shaped))
+    residual, variance = (values.unflatten(-1, (x.shape[-2], width)) for values in flat)
+    return Residuals(
+        problem.for_user(residual, "output", level=False),
+        problem.for_user(variance, "output", power=2, level=False),
+    )

@@ -4,24 +4,21 @@ from gpytorch.likelihoods import _GaussianLikelihoodBase
 from gpytorch.models import ExactGP
 from torch import Tensor
 
+from .laplace import LaplaceProblem, NonlinearProblem
 from .problem import Problem
 from .terms import latent_force_kernel
 
 
 def is_exact(model: ExactGP) -> bool:
     """Whether a model has linear physics and Gaussian noise."""
-    kernel = latent_force_kernel(model)
-    linear = kernel is None or kernel.system.linear
-    return linear and isinstance(model.likelihood, _GaussianLikelihoodBase)
+    return _is_linear(model) and isinstance(model.likelihood, _GaussianLikelihoodBase)
 
 
 def problem_of(model: ExactGP) -> Problem:
     """The inference problem that a model poses."""
     if not isinstance(model, ExactGP) or is_exact(model):
         return Problem(model)
-    from .laplace import LaplaceProblem
-
-    return LaplaceProblem(model)
+    return LaplaceProblem(model) if _is_linear(model) else NonlinearProblem(model)
 
 
 def log_marginal_likelihood(model: ExactGP) -> Tensor:
@@ -34,3 +31,8 @@ def log_marginal_likelihood(model: ExactGP) -> Tensor:
         model: A :class:`LatentForceGP` or any other ``ExactGP``.
     """
     return problem_of(model).log_marginal()
+
+
+def _is_linear(model: ExactGP) -> bool:
+    kernel = latent_force_kernel(model)
+    return kernel is None or kernel.system.linear

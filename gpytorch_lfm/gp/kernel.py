@@ -10,7 +10,7 @@ from torch import Tensor
 from .._checks import as_psd, as_tensor, check_finite
 from .._prior import Prior
 from ..forces.augment import Augmented, without_physics
-from ..forces.sde import to_sde
+from ..forces.sde import check_pade_order, to_sde
 from ..state_space.prior import StateSpacePrior
 from ..systems.base import System
 from . import priors
@@ -81,7 +81,7 @@ class LatentForceKernel(PriorKernel):
         self.system = system
         self.forces = torch.nn.ModuleList(forces)
         self.start = _read_start(start)
-        self.pade_order = pade_order
+        self.pade_order = check_pade_order(pade_order)
         self.window = _read_window(window, system)
         self.backend = backend
         if initial_covariance is not None:
@@ -194,7 +194,7 @@ class StateSpaceKernel(PriorKernel):
             raise TypeError(f"`kernel` is a {type(kernel).__name__}. Pass a GPyTorch kernel.")
         super().__init__(engine, **{"active_dims": kernel.active_dims, **kwargs})
         self.base_kernel = kernel
-        self.pade_order = pade_order
+        self.pade_order = check_pade_order(pade_order)
 
     @property
     def is_stationary(self) -> bool:

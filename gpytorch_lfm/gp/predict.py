@@ -22,11 +22,6 @@ class Samples(NamedTuple):
     state: Tensor | None = None
 
 
-def for_user(values: Tensor, quantity: Quantity, dtype: torch.dtype) -> Tensor:
-    """Values ``(..., n, k)`` in the model's dtype; a lone output or force loses its last axis."""
-    return (values if quantity == "state" else values.squeeze(-1)).to(dtype)
-
-
 class Posterior:
     """What the data say about a model at some points, without measurement noise.
 
@@ -75,7 +70,7 @@ class Posterior:
         with torch.set_grad_enabled(self._differentiable):
             draws = self._problem.sample(self._x, self._quantities, int(count))
         pairs = zip(self._quantities, draws, strict=True)
-        return Samples(**{q: for_user(draw, q, self._problem.dtype) for q, draw in pairs})
+        return Samples(**{q: self._problem.for_user(draw, q) for q, draw in pairs})
 
     def __repr__(self) -> str:
         return f"Posterior({', '.join(self._quantities)} at {self._x.shape[-2]} points)"
@@ -94,9 +89,7 @@ class Posterior:
         with torch.set_grad_enabled(self._differentiable):
             found = self._problem.moments(self._x, quantities)
         for quantity, moments in zip(quantities, found, strict=True):
-            self._found[quantity] = Moments(
-                *(for_user(moment, quantity, self._problem.dtype) for moment in moments)
-            )
+            self._found[quantity] = self._problem.moments_for_user(moments, quantity)
 
 
 def predict(model: ExactGP, x: Any) -> Posterior:

@@ -91,6 +91,30 @@ class Problem:
             x = self.model.transform_inputs(x)  # BoTorch does this outside `forward`
         return x.reshape(-1, 1) if x.dim() < 2 else x
 
+    def for_user(
+        self, values: Tensor, quantity: Quantity, power: int = 1, level: bool = True
+    ) -> Tensor:
+        """Values ``(..., n, k)`` as users get them: a lone output or force loses its last axis.
+
+        Where BoTorch has standardised the data, they go back to the data's units, of which they
+        hold the given ``power``. An output's ``level``, unlike a spread, gets its mean back too.
+        """
+        transform = getattr(self.model, "outcome_transform", None)
+        if transform is not None:
+            if type(transform).__name__ != "Standardize" or transform.stdvs.shape[-1] != 1:
+                raise ValueError(
+                    "`model` has an `outcome_transform` that cannot be undone for a force. "
+                    "Build it with `outcome_transform=None`."
+                )
+            values = values * transform.stdvs**power
+            values = values + transform.means if level and quantity == "output" else values
+        return (values if quantity == "state" else values.squeeze(-1)).to(self.dtype)
+
+    def moments_for_user(self, moments: Moments, quantity: Quantity) -> Moments:
+        """:meth:`for_user` for a mean and its variance."""
+        mean, variance = torch.broadcast_tensors(moments.mean, moments.variance.clamp_min(0))
+        return Moments(self.for_user(mean, quantity), self.for_user(variance, quantity, 2, False))
+
     def widths(self, x: Tensor) -> dict[Quantity, int]:
         """How many values each quantity has at a point of ``x``."""
         prior, _, points = self.prior_at(x)
@@ -108,7 +132,7 @@ class Problem:
         else:
             found = [self.solver.condition(prior, train, points, q) for q in quantities]
         return [
-            Moments(*torch.broadcast_tensors(mean + self.mean(x, quantity), variance.clamp_min(0)))
+            Moments(mean + self.mean(x, quantity), variance)
             for quantity, (mean, variance) in zip(quantities, found, strict=True)
         ]
 

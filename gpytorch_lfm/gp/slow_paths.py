@@ -61,8 +61,8 @@ _LOG_PROB = (
     "Use `gpytorch_lfm.fit`, or work under `with gpytorch.settings.fast_computations():`.",
 )
 _ROOT = (
-    "a root of its covariance is asked for, as sampling from `base_samples` does",
-    "Sample without `base_samples`, or use `gpytorch_lfm.predict(model, x).sample`.",
+    "a root of its covariance is needed, as in sampling from `base_samples` or from a lazy prior",
+    "Use `gpytorch_lfm.predict(model, x).sample`, or give the prior `kernel(x).evaluate_kernel()`.",
 )
 
 
