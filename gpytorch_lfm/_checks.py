@@ -29,7 +29,7 @@ def as_tensor(value: Any, name: str, device: torch.device | None = None) -> Tens
         return torch.stack([as_tensor(item, name, device) for item in value])
     try:
         if np.ma.isMaskedArray(value):
-            value = value.astype(np.float64).filled(np.nan)
+            value = np.ma.filled(value.astype(np.float64), np.nan)
         kind = np.asarray(value).dtype.kind
         if kind in "cmMSU":
             raise TypeError("it holds complex numbers, dates or text")

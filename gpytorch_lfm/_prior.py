@@ -6,8 +6,9 @@ by position). Flat axes of length ``n * k`` run through a point's values first.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from typing import Literal, NamedTuple
+from collections.abc import Callable, Sequence
+from dataclasses import fields, is_dataclass
+from typing import Any, Literal, NamedTuple
 
 from torch import Tensor
 
@@ -117,3 +118,12 @@ def rows_at(x: Tensor, table: Tensor, quantity: Quantity = "output") -> Tensor:
     return rows[(None,) * (dims - rows.dim())].take_along_dim(
         index[(None,) * (dims - index.dim())], dim=-2
     )
+
+
+def map_leaves(tree: Any, change: Callable[[Any], Any]) -> Any:
+    """Rebuild nested dataclasses and tuples, with ``change`` applied to all else in order."""
+    if is_dataclass(tree):
+        return type(tree)(*(map_leaves(getattr(tree, f.name), change) for f in fields(tree)))
+    if isinstance(tree, tuple):
+        return getattr(tree, "_make", tuple)(map_leaves(part, change) for part in tree)
+    return change(tree)

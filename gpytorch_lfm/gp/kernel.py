@@ -203,9 +203,9 @@ class StateSpaceKernel(PriorKernel):
     def prior(self, *points: Tensor) -> Prior:
         start = torch.stack([x.detach().min() for x in points if x.numel()]).min()
         sde = to_sde(self.base_kernel, start, self.pade_order)
-        return StateSpacePrior.of(
-            without_physics(sde), None if sde.stationary else start, self.engine
-        )
+        model = without_physics(sde)
+        model = model._replace(force=model.state)  # no rows: with no physics there is no force
+        return StateSpacePrior.of(model, None if sde.stationary else start, self.engine)
 
     def check(self, x: Tensor, name: str = "x") -> None:
         time_range(x, name)

@@ -6,7 +6,6 @@ matrices whose leading axes broadcast.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import fields, is_dataclass
 from functools import cached_property
 from typing import Any, NamedTuple, Self
 
@@ -17,7 +16,7 @@ from linear_operator.operators import AddedDiagLinearOperator, DiagLinearOperato
 from torch import Tensor
 
 from .._checks import read
-from .._prior import Data, MarkovPrior, Quantity
+from .._prior import Data, MarkovPrior, Quantity, map_leaves
 from .dense import dense_covariance
 from .slow_paths import SlowPaths
 
@@ -31,15 +30,6 @@ class _Recipe(NamedTuple):
     slow_paths: SlowPaths
 
 
-def _map_leaves(tree: Any, change: Callable[[Any], Any]) -> Any:
-    """Rebuild nested dataclasses and tuples, with ``change`` applied to all else in order."""
-    if is_dataclass(tree):
-        return type(tree)(*(_map_leaves(getattr(tree, f.name), change) for f in fields(tree)))
-    if isinstance(tree, tuple):
-        return getattr(tree, "_make", tuple)(_map_leaves(part, change) for part in tree)
-    return change(tree)
-
-
 class _MarkovOperator(LinearOperator):
     """A covariance between the outputs at points ``x1`` and at points ``x2``."""
 
@@ -47,7 +37,7 @@ class _MarkovOperator(LinearOperator):
         super().__init__(x1, x2, *tensors, recipe=recipe)
         self.x1, self.x2, self.recipe = x1, x2, recipe
         own = iter(tensors[-recipe.size :])
-        self.prior = _map_leaves(recipe.skeleton, lambda leaf: next(own) if leaf is ... else leaf)
+        self.prior = map_leaves(recipe.skeleton, lambda leaf: next(own) if leaf is ... else leaf)
 
     @classmethod
     def of(
@@ -61,7 +51,7 @@ class _MarkovOperator(LinearOperator):
             tensors.append(leaf)
             return ...
 
-        skeleton = _map_leaves(prior, take)
+        skeleton = map_leaves(prior, take)
         return cls(*leading, *tensors, recipe=_Recipe(skeleton, len(tensors), dtype, slow_paths))
 
     @property
