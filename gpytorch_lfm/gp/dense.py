@@ -57,7 +57,8 @@ class DenseSolver:
             unit = torch.eye(values.shape[-1], dtype=values.dtype, device=values.device)
             covariance, values = torch.where(both, covariance, unit), values.nan_to_num()
         self._root, failed = torch.linalg.cholesky_ex(covariance)
-        if read(failed.any(), False):
+        diagonal = self._root.detach().diagonal(dim1=-2, dim2=-1)
+        if read(failed.any() | diagonal.isinf().any(), False):
             raise ValueError(
                 "The covariance of the data is not positive definite in floating point: `noise` "
                 "is too small beside the signal's variance, or a parameter is extreme. Raise "

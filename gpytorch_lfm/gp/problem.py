@@ -17,6 +17,7 @@ from torch import Tensor
 from .._checks import as_tensor
 from .._prior import QUANTITIES, Data, MarkovPrior, Moments, Prior, Quantity
 from ..forces.augment import Augmented
+from ..systems.constraints import check_parameters
 from .dense import DenseSolver
 from .kernel import LatentForceKernel
 from .mean import ResponseMean
@@ -64,6 +65,7 @@ class Problem:
             )
         if model.train_inputs is None or model.train_targets is None:
             raise ValueError("`model` has no training data. Give it some with `set_train_data`.")
+        check_parameters(model)
         self.dtype = torch.promote_types(model.train_targets.dtype, model.train_inputs[0].dtype)
         tensors = (*model.parameters(), *model.train_inputs, model.train_targets)
         single = any(t.is_floating_point() and t.dtype != torch.float64 for t in tensors)

@@ -1,0 +1,62 @@
+"""`plot_posterior` draws what `predict` says."""
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from gpytorch.kernels import MaternKernel
+
+import gpytorch_lfm as lfm
+from gpytorch_lfm.plotting import plot_posterior
+from tests.gp.support import BACKENDS, StockGP, assert_close, series, spring, two_outputs
+
+
+@pytest.fixture(autouse=True)
+def _close_figures():
+    yield
+    plt.close("all")
+
+
+@pytest.mark.parametrize("backend", BACKENDS)
+def test_draws_the_data_the_means_and_95_percent_bands(backend):
+    (t, y), new = series(), torch.linspace(0, 12, 9)
+    model = StockGP(t, y, spring(backend=backend))
+    top, bottom = plot_posterior(model, new.flip(0))
+    posterior = lfm.predict(model, new)
+    assert_close(top.lines[0].get_xydata(), torch.stack([t, y], -1))
+    for axis, (mean, variance) in ((top, posterior.output), (bottom, posterior.force)):
+        assert_close(axis.lines[-1].get_ydata(), mean)
+        band = axis.collections[0].get_paths()[0].vertices[:, 1]
+        assert_close(band.max(), (mean + 1.96 * variance.sqrt()).max(), 1e-4)
+
+
+def test_uses_the_given_axes_and_the_datas_dates():
+    dates = pd.date_range("2024-01-01", periods=30, freq="h", tz="UTC")
+    model = lfm.LatentForceGP(dates, np.ones((30, 2)), two_outputs(start=0), time_unit="h")
+    figure, axes = plt.subplots(1, 2)
+    assert plot_posterior(model, axes=axes) == list(axes)
+    assert plt.get_fignums() == [figure.number]
+    assert [len(axis.collections) for axis in axes] == [2, 2]
+    assert axes[1].lines[0].get_xdata()[-1] == np.datetime64("2024-01-02T05:00")
+
+
+def test_outputs_given_by_index_are_drawn_apart():
+    x = torch.tensor([[0.0, 0], [1.0, 1], [2.0, 0]])
+    top, _ = plot_posterior(lfm.LatentForceGP(x, [1.0, 2.0, 3.0], two_outputs()))
+    np.testing.assert_array_equal(top.lines[0].get_ydata(), [1.0, np.nan, 3.0])
+
+
+def test_a_batch_needs_a_choice():
+    t, y = torch.rand(3, 8), torch.randn(3, 8)
+    model = lfm.LatentForceGP(t, y, spring())
+    with pytest.raises(ValueError, match="`batch=`"):
+        plot_posterior(model)
+    assert_close(plot_posterior(model, batch=1)[0].lines[0].get_ydata(), y[1])
+
+
+def test_without_physics_there_is_one_panel():
+    model = lfm.LatentForceGP(*series(), lfm.StateSpaceKernel(MaternKernel()))
+    assert len(plot_posterior(model)) == 1
+    with pytest.raises(ValueError, match="`axes`"):
+        plot_posterior(model, axes=plt.subplots(2)[1])
