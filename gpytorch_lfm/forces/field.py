@@ -9,10 +9,11 @@ A quantity has k *channels* for each mode: one for the output, one for each forc
 each derivative in the state. Its values at a site are weighted sums over channels and modes.
 """
 
+import operator
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from gpytorch.kernels import Kernel
@@ -26,6 +27,8 @@ from ..systems.modal import ModalSystem, all_modes, each_mode
 from ..systems.modes import Modes, average, evaluate
 from .layout import Layout
 from .spatial import Spread, separate, spread
+
+Result = TypeVar("Result")
 
 _CHUNK = 2**23  # numbers in the temporaries of one stretch of a dense covariance
 
@@ -224,13 +227,8 @@ class ModalPrior(Prior):
         each = rows.shape[-1] * columns.numel() // (count if part.independent else 1)
         length = max(1, _CHUNK // each)
         spans = [slice(first, first + length) for first in range(0, len(one.times), length)]
-        if len(spans) == 1:
-            results = [stretch(one.times, one.visited)]
-        else:
-            results = [
-                checkpoint(stretch, one.times[span], one.visited[span], use_reentrant=False)
-                for span in spans
-            ]
+        call = recomputed if len(spans) > 1 else operator.call
+        results = [call(stretch, one.times[span], one.visited[span]) for span in spans]
         return one.collect(results, dim=-3).flatten(-3, -2)
 
     def _variance(self, part: Part, prior: Prior, layout: Layout, quantity: Quantity) -> Tensor:
@@ -298,3 +296,10 @@ def unexpanded(tensor: Tensor, core: int) -> Tensor:
     """Undo ``expand`` on all but the last ``core`` axes."""
     strides = tensor.stride()[: tensor.dim() - core]
     return tensor[tuple(slice(None) if stride else slice(1) for stride in strides)]
+
+
+def recomputed(function: Callable[..., Result], *arguments: Any) -> Result:
+    """Call a function whose gradient, if it is ever wanted, runs it again and keeps no tape now."""
+    if not torch.is_grad_enabled():  # the first checkpoint spends seconds on imports
+        return function(*arguments)
+    return checkpoint(function, *arguments, use_reentrant=False)

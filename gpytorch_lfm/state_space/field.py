@@ -1,7 +1,7 @@
 """Inference for a field, in time linear in the number of instants."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, fields, is_dataclass, replace
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import chain
 from typing import Any
@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from .._checks import read
-from .._prior import Data, MarkovPrior, Moments, Quantity
+from .._prior import Data, MarkovPrior, Moments, Quantity, map_leaves
 from ..forces.algebra import scale
 from ..forces.augment import Augmented
 from ..forces.field import Field, ModalPrior, Part, synthesise, unexpanded
@@ -208,8 +208,4 @@ class StateSpaceField(ModalPrior, MarkovPrior):
 
 
 def _map_tensors(tree: Any, change: Callable[[Tensor], Any]) -> Any:
-    if is_dataclass(tree):
-        return type(tree)(*(_map_tensors(getattr(tree, f.name), change) for f in fields(tree)))
-    if isinstance(tree, tuple):
-        return getattr(tree, "_make", tuple)(_map_tensors(part, change) for part in tree)
-    return change(tree) if isinstance(tree, Tensor) else tree
+    return map_leaves(tree, lambda leaf: change(leaf) if isinstance(leaf, Tensor) else leaf)

@@ -11,6 +11,7 @@ Each half of a step has a hand-derived gradient, which keeps one covariance for 
 The smoother (modified Bryson–Frazier) is that same backward recursion.
 """
 
+import operator
 from collections.abc import Callable, Iterator, Sequence
 from math import isqrt
 from typing import Any, NamedTuple, Protocol
@@ -19,9 +20,9 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 from torch.linalg import solve_triangular
-from torch.utils.checkpoint import checkpoint
 
 from .._checks import check_memory, read
+from ..forces.field import recomputed
 
 # Above this many numbers, the gradient keeps only every √n-th covariance and recomputes the rest.
 _TAPE = 2e8
@@ -176,12 +177,9 @@ def evidence(
 
     mean, P = steps.new_zeros(dynamics.size, columns), dynamics.covariance()
     quadratic, logdet = steps.new_zeros(columns), steps.new_zeros(())
+    call = recomputed if length < count else operator.call
     for first in range(0, len(steps), length):
-        span = slice(first, first + length)
-        if length < count:
-            *terms, mean, P = checkpoint(run, span, mean, P, use_reentrant=False)
-        else:
-            *terms, mean, P = run(span, mean, P)
+        *terms, mean, P = call(run, slice(first, first + length), mean, P)
         quadratic, logdet = quadratic + terms[0], logdet + terms[1]
     _check_definite(logdet)
     return quadratic, logdet, mean, P

@@ -9,11 +9,10 @@ from collections.abc import Iterable, Sequence
 import torch
 from torch import Tensor
 from torch.linalg import solve_triangular
-from torch.utils.checkpoint import checkpoint
 
 from .._checks import check_memory, read
 from .._prior import Data, Moments, Quantity
-from ..forces.field import spread_of, synthesise
+from ..forces.field import recomputed, spread_of, synthesise
 from ..forces.layout import Layout, distinct
 from . import field_filter
 from .field_dynamics import FieldDynamics
@@ -140,26 +139,26 @@ class CoupledSolver:
             steps = field_filter.smooth(*plan, self.dynamics.readout("output"), wanted)
             return self._by_value([step.solved for step in steps if step.solved][::-1], 0.0)
 
-        return checkpoint(run, use_reentrant=False)
+        return recomputed(run)
 
     def condition(self, x: Tensor, quantities: Sequence[Quantity]) -> list[Moments]:
         layouts = self.dynamics.field.locate(x, quantities)
         plan, wanted = self._plan(layouts[0].times, self.projected)
-        readouts = [self.dynamics.readout(quantity) for quantity in quantities]
-        self._check_smoother(sum(wanted) * sum(map(len, readouts)), self.projected)
+        readout = self._readout(quantities)
+        self._check_smoother(sum(wanted) * len(readout), self.projected)
 
         def run() -> list[Moments]:
-            steps = field_filter.smooth(*plan, torch.cat(readouts), wanted)
+            steps = field_filter.smooth(*plan, readout, wanted)
             found = (step.moments for step in steps if step.moments)
             return self._read(found, layouts, quantities, backwards=True)
 
         # Autograd would keep several covariances for each step, so it records only if it is used.
-        return checkpoint(run, use_reentrant=False)
+        return recomputed(run)
 
     def filter(self, quantities: Sequence[Quantity]) -> list[Moments]:
         layouts = self.dynamics.field.locate(self.survey.x, quantities)
         plan, wanted = self._plan(layouts[0].times, projected=False)
-        readout = torch.cat([self.dynamics.readout(quantity) for quantity in quantities])
+        readout = self._readout(quantities)
         innovations = []
 
         def estimates() -> Iterable[tuple[Tensor, Tensor]]:
@@ -192,6 +191,14 @@ class CoupledSolver:
         plan = self.dynamics, lengths, schedule, self.survey.columns
         return plan, [step in asked for step in range(len(times))]
 
+    def _readout(self, quantities: Sequence[Quantity]) -> Tensor:
+        """Rows for the channels: the force's last, and the output's as the first of the state's."""
+        physical = "state" if "state" in quantities else "output"
+        needed = {"force" if quantity == "force" else physical for quantity in quantities}
+        return torch.cat(
+            [self.dynamics.readout(q) for q in ("output", "state", "force") if q in needed]
+        )
+
     def _read(
         self,
         channels: Iterable[tuple[Tensor, Tensor]],
@@ -199,27 +206,32 @@ class CoupledSolver:
         quantities: Sequence[Quantity],
         backwards: bool,
     ) -> list[Moments]:
-        """Each quantity at its points, from the mean and covariance of all channels by instant."""
-        field = self.dynamics.field
-        weights = [field.weights(l.sites, q) for l, q in zip(layouts, quantities, strict=True)]
-        sizes = [weight.shape[-2:].numel() for weight in weights]
-        means, variances = [], [[] for _ in quantities]  # type: ignore[var-annotated]
+        """Each quantity at its points, from the moments of :meth:`_readout` at each instant."""
+        readers = []
+        for layout, quantity in zip(layouts, quantities, strict=True):
+            weights = self.dynamics.field.weights(layout.sites, quantity).flatten(-2)
+            size = weights.shape[-1]
+            readers.append(
+                (layout, weights, slice(-size, None) if quantity == "force" else slice(size))
+            )
+        means, variances = [], []
         for number, (mean, covariance) in enumerate(channels):
             instant = -1 - number if backwards else number
             means.append(mean)
-            for i, rows in enumerate(covariance.split(sizes)):
-                visited = weights[i][layouts[i].visited[instant]].flatten(-2)
-                variances[i].append(spread_of(visited, rows.split(sizes, dim=1)[i]))
+            variances.append(
+                [
+                    spread_of(w[layout.visited[instant]], covariance[own, own])
+                    for layout, w, own in readers
+                ]
+            )
         order = slice(None, None, -1 if backwards else 1)
-        by_quantity = torch.stack(means[order]).permute(2, 0, 1).split(sizes, dim=-1)
+        mean = torch.stack(means[order]).permute(2, 0, 1)
         return [
             Moments(
-                synthesise(layout, weight, mean[..., None, :]),
-                layout.collect(variance[order], dim=-2),
+                synthesise(layout, weights[..., None, :], mean[..., None, own]),
+                layout.collect(variance, dim=-2),
             )
-            for layout, weight, mean, variance in zip(
-                layouts, weights, by_quantity, variances, strict=True
-            )
+            for (layout, weights, own), *variance in zip(readers, *variances[order], strict=True)
         ]
 
     def _by_value(

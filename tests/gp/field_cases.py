@@ -4,7 +4,6 @@ import torch
 from gpytorch.kernels import MaternKernel, RBFKernel, RQKernel, ScaleKernel
 
 import gpytorch_lfm as lfm
-import gpytorch_lfm.gp.fields
 
 SQUARE = [(-1.0, 1.0), (0.0, 1.5)]
 
