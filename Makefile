@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/ready
 
-.PHONY: demo test lint docs benchmarks wheel-check
+.PHONY: demo test lint docs install-check
 
 demo: $(READY)
 	$(BIN)/python examples/spring.py
@@ -20,7 +20,7 @@ lint: $(READY)
 docs: $(READY)
 	$(BIN)/python -m sphinx -W --keep-going -q docs docs/_build
 
-wheel-check: $(READY)
+install-check: $(READY)
 	PYTHON=$(PYTHON) .ci/install-check
 
 $(READY): requirements-dev.txt setup.cfg
