@@ -14,7 +14,7 @@ from gpytorch_lfm.control.horizon import Instant, Solution, solve_horizon
 from gpytorch_lfm.control.kernels import unwrap
 from gpytorch_lfm.control.law import Law
 from gpytorch_lfm.control.objective import Objective, Task, as_duration
-from gpytorch_lfm.control.steady import steady_riccati
+from gpytorch_lfm.control.steady import growth_rates, steady_riccati
 from gpytorch_lfm.forces.augment import Augmented
 from gpytorch_lfm.gp.kernel import LatentForceKernel
 from gpytorch_lfm.linalg.modes import distinct_modes
@@ -105,6 +105,8 @@ def design_for(system: Any, kernel: LatentForceKernel, objective: Objective) -> 
 def design(model: Augmented, objective: Objective) -> Law:
     """The optimal law for an augmented model, or for a whole batch of them at once."""
     task, size, dt = Task(model, objective), model.A.shape[-1], objective.dt
+    if dt is not None:
+        _check_growth(model, dt)
     solution: Solution | Instant
     if objective.horizon is None:
         problem, riccati = steady_riccati(task.at(0.0), dt)
@@ -135,6 +137,16 @@ def _schedule(
     task: Task, solution: Solution | Instant, size: int, t: float
 ) -> tuple[Tensor, Tensor]:
     return task.split((solution if isinstance(solution, Instant) else solution(t)).gain, t, size)
+
+
+def _check_growth(model: Augmented, dt: float) -> None:
+    """A held input has to cancel a step's growth, and the gain has only so many digits."""
+    s = model.state.shape[-2]
+    if (exponent := read(growth_rates(model.A[..., :s, :s], None).max(), 0.0) * dt) > 25:
+        raise ValueError(
+            f"The plant grows by a factor of e^{exponent:.3g} within `dt={dt:g}`, too much to "
+            "stabilize in double precision. Use a shorter `dt`."
+        )
 
 
 def _warn_of_bias(model: Augmented) -> None:

@@ -10,11 +10,9 @@ The force's own block is never needed. So constant, periodic and integrated forc
 infinite, are ordinary cases.
 """
 
-from typing import NoReturn
-
-import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from gpytorch_lfm._checks import read
 from gpytorch_lfm.control.regulation import Regulation
@@ -31,10 +29,16 @@ def steady_riccati(problem: Regulation, dt: float | None) -> tuple[Regulation, T
     A, G, X = torch.broadcast_tensors(*posed.decoupled())
     plant = A[..., :s, :s], G[..., :s, :s], X[..., :s, :s]
 
+    def growth_under(P: Tensor) -> Tensor:
+        gain = posed.feedback(pad(P.detach(), (0, A.shape[-1] - s)))[0]
+        return growth_rates(posed.closed_loop(gain), dt)
+
     P = riccati.approximate(*plant, discrete=discrete)
-    growth = growth_rates(riccati.closed_loop(*plant[:2], P, discrete=discrete), dt)
-    _check_plant(problem, growth, dt)
+    _check_plant(problem, growth_under(P), dt)
     P = riccati.refine(*plant, P, discrete=discrete)
+    growth = growth_under(P)
+    if not read((growth < 0).all(), True):
+        _check_plant(problem, growth, dt)
     if A.shape[-1] == s:
         return posed, P
 
@@ -117,24 +121,15 @@ def _check_plant(problem: Regulation, growth: Tensor, dt: float | None) -> None:
                 f"mode {modes} critically, so a held input cannot move it. Change `dt`."
             )
         if not slowest[index] < 0:
-            _out_of_precision(A, dt, where)
+            cure = "Raise its `state_cost`" if dt is None else "Use a shorter `dt`"
+            raise ValueError(
+                f"No stabilizing law was found in double precision{where}: a mode that is not "
+                f"stable is barely weighted, barely reached by the inputs, or too fast. {cure}."
+            )
 
 
 def _unstable(hidden: list[Hidden]) -> str:
     return name_modes([mode for group in hidden if not group.stable for mode in group.modes])
-
-
-def _out_of_precision(A: np.ndarray, dt: float | None, where: str) -> NoReturn:
-    if dt is not None and (exponent := np.linalg.eigvals(A).real.max() * dt) > 1:
-        raise ValueError(
-            f"The plant{where} grows by a factor of e^{exponent:.3g} within `dt={dt:g}`, too much "
-            "to stabilize in double precision. Use a shorter `dt`."
-        )
-    raise ValueError(
-        f"No stabilizing law was found in double precision{where}: a mode that is not stable is "
-        "barely reached by the inputs, or barely weighted. Raise its `state_cost`, or lower "
-        "`control_cost`."
-    )
 
 
 def _check_force(force: Tensor, loop: Tensor) -> None:
