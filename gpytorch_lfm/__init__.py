@@ -4,6 +4,8 @@ from . import control, plotting
 from .forces.kernels import IntegratedKernel, MaternKernel, WhiteNoiseKernel
 from .forces.sde import SDE, register_force
 from .gp.diagnostics import filtered, leave_one_out
+from .gp.fitting.fit import fit
+from .gp.fitting.report import FitReport
 from .gp.inference import log_marginal_likelihood
 from .gp.kernel import LatentForceKernel, StateSpaceKernel
 from .gp.laplace import ConvergenceWarning
@@ -26,6 +28,7 @@ __all__ = [
     "SDE",
     "ConvergenceWarning",
     "FirstOrder",
+    "FitReport",
     "Heat",
     "IntegratedKernel",
     "LatentForceGP",
@@ -46,6 +49,7 @@ __all__ = [
     "WhiteNoiseKernel",
     "control",
     "filtered",
+    "fit",
     "leave_one_out",
     "log_marginal_likelihood",
     "plotting",

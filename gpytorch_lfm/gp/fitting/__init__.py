@@ -1,0 +1,1 @@
+"""Maximising the marginal likelihood, in any units and from no given start."""

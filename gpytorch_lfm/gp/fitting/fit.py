@@ -1,0 +1,113 @@
+"""The call that fits a model."""
+
+import math
+import time
+import warnings
+
+import torch
+from gpytorch.models import ExactGP
+from gpytorch.utils.warnings import NumericalWarning
+from tqdm import tqdm
+
+from ...systems.constraints import check_parameters
+from ..inference import log_marginal_likelihood
+from ..laplace import ConvergenceWarning
+from ..problem import Problem
+from .objective import Objective
+from .report import FitReport, floor_advice
+from .search import Search
+
+
+def fit(model: ExactGP, *, progress: bool | None = None) -> FitReport:
+    """Maximise a model's marginal likelihood, times its priors, in place.
+
+    It needs no starting values, in any units: starts taken from the data compete with the
+    model's own, and the result is never worse than that. Constraints hold, and parameters that
+    do not require a gradient stay as they are. The work is done in float64, whatever the model's
+    dtype and GPyTorch's settings, and uses no global random numbers.
+
+    An error leaves the model as it was. Ctrl-C leaves it at the best parameters so far, and
+    returns a report that says so.
+
+    Args:
+        model: A :class:`LatentForceGP` or any other ``ExactGP``.
+        progress: Whether to show progress. None shows it on a terminal only.
+
+    Returns:
+        A report, which prints the parameters with their standard errors.
+    """
+    began = time.perf_counter()
+    with torch.inference_mode(False), torch.enable_grad():
+        Problem(model)  # refuses what is no ExactGP, or has no data
+        check_parameters(model)
+        objective = Objective(model)
+        search = Search(objective)
+        evaluations, interrupted = _run(search, progress)
+        if objective.best.value > -math.inf:
+            objective.coordinates.write(objective.best.point)
+            if not interrupted:
+                _warn(search)
+            _copy_back(objective, model)
+    return FitReport(
+        objective,
+        search.units,
+        converged=search.converged,
+        interrupted=interrupted,
+        evaluations=evaluations,
+        seconds=time.perf_counter() - began,
+    )
+
+
+def _run(search: Search, progress: bool | None) -> tuple[int, bool]:
+    """Run a search; return how many evaluations it made, and whether it was interrupted."""
+    objective, count = search.objective, 0
+    hidden = None if progress is None else not progress
+    with tqdm(desc="fit", unit=" evaluations", leave=False, disable=hidden) as bar:
+
+        def watch() -> None:
+            nonlocal count
+            count += 1
+            bar.set_postfix_str(f"best {objective.best.value:.2f}", refresh=False)
+            bar.update()
+
+        objective.watch = watch
+        try:
+            search.run()
+        except KeyboardInterrupt:
+            search.settle()
+            return count, True
+        finally:
+            objective.watch = None
+    return count, False
+
+
+def _warn(search: Search) -> None:
+    with torch.no_grad():  # the model's own warnings, which were silenced at trial points
+        log_marginal_likelihood(search.objective.model)
+    if advice := floor_advice(search.objective):
+        warnings.warn(advice, NumericalWarning, stacklevel=3)
+    if not search.converged:
+        warnings.warn(
+            "`fit` stopped short of a maximum, at the best parameters that it found. Print its "
+            "report, and fix or put priors on those that the data do not determine.",
+            ConvergenceWarning,
+            stacklevel=3,
+        )
+
+
+@torch.no_grad()
+def _copy_back(objective: Objective, model: ExactGP) -> None:
+    targets = dict(model.named_parameters())
+    for block in objective.coordinates:
+        if not block.raw.to(targets[block.path].dtype).isfinite().all():
+            raise ValueError(
+                f"The best `{block.name}` is too large for {targets[block.path].dtype}. "
+                "Call `model.double()` first, or rescale the data."
+            )
+    modes = {module: module.training for module in model.modules()}
+    model.train()  # this drops what was cached for prediction
+    for block in objective.coordinates:
+        targets[block.path].copy_(block.raw)
+    model.train(modes[model])
+    for module, training in modes.items():
+        module.training = training

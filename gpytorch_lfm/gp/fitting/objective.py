@@ -1,0 +1,114 @@
+"""The log posterior of a private float64 copy of a model, as a function of its coordinates."""
+
+import math
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from copy import copy
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from gpytorch.likelihoods.noise_models import FixedGaussianNoise
+from gpytorch.models import ExactGP
+from gpytorch.utils.errors import NanError, NotPSDError
+from torch import Tensor
+
+from ..inference import log_marginal_likelihood
+from ..laplace import ConvergenceWarning
+from ..problem import in_float64
+from .coordinates import Coordinates
+
+#: What a model raises at parameters for which it cannot be computed.
+BAD_POINT = (ValueError, ArithmeticError, torch.linalg.LinAlgError, NanError, NotPSDError)
+
+
+class Trial(NamedTuple):
+    """A point with its log posterior, which is -∞ where the model cannot be computed."""
+
+    point: np.ndarray
+    value: float
+    gradient: np.ndarray | None = None
+    shares: np.ndarray | None = None  # the log likelihood of each series of a batch
+    error: Exception | None = None
+
+
+class Objective:
+    """Log marginal likelihood plus log priors, of all the data or some of its rows.
+
+    Attributes:
+        model: The copy. It holds the last point tried.
+        best: The best trial so far.
+        watch: What is told of every trial.
+    """
+
+    def __init__(self, model: ExactGP) -> None:
+        with torch.no_grad():
+            self.model = in_float64(model).train()
+            self.batch = _batch_shape(self.model)
+        paths = [path for path, raw in model.named_parameters() if raw.requires_grad]
+        self.coordinates = Coordinates(self.model, paths, self.batch)
+        self.best = Trial(self.coordinates.read(), -math.inf)
+        self.watch: Callable[[], None] | None = None
+
+    def __call__(self, point: np.ndarray, gradient: bool = True) -> Trial:
+        self.coordinates.write(point)
+        try:
+            with _quietly(), torch.set_grad_enabled(gradient):
+                shares = log_marginal_likelihood(self.model)
+                total = shares.sum() + self.log_prior()
+                slope = self.coordinates.gradient(point, total) if gradient else None
+            if not math.isfinite(total.item()) or (gradient and not np.isfinite(slope).all()):  # type: ignore[arg-type]
+                raise ValueError(
+                    "The log likelihood of `model`, or its gradient, is NaN or infinite at every "
+                    "start tried. Check its data, its fixed parameters and its priors."
+                )
+            trial = Trial(point, total.item(), slope, shares.numpy(force=True).ravel())
+        except BAD_POINT as error:
+            trial = Trial(point, -math.inf, error=error.with_traceback(None))
+        except ConvergenceWarning as warning:
+            trial = Trial(point, -math.inf, error=ValueError(str(warning)))
+        if trial.value > self.best.value:
+            self.best = trial
+        if self.watch is not None:
+            self.watch()
+        return trial
+
+    def log_prior(self) -> Tensor | float:
+        """The priors, each counted once, and the terms that GPyTorch's sparse kernels add."""
+        model = self.model
+        terms = [prior.log_prob(get(module)) for _, module, prior, get, _ in model.named_priors()]
+        terms += [term.loss(*model.train_inputs) for term in model.added_loss_terms()]
+        return sum(term.sum() for term in terms)
+
+    def on_rows(self, rows: np.ndarray) -> "Objective":
+        """The objective, in the same coordinates, of some rows of the data."""
+        part = copy(self)
+        with torch.no_grad():
+            part.model = model = in_float64(self.model)
+        count = model.train_inputs[0].shape[-2]
+        index = torch.as_tensor(rows, device=model.train_targets.device)
+        axis = -len(model.forward(*model.train_inputs).event_shape)
+        model.train_targets = model.train_targets.index_select(axis, index)
+        model.train_inputs = tuple(x.index_select(-2, index) for x in model.train_inputs)
+        for module in model.modules():
+            if isinstance(module, FixedGaussianNoise):
+                module.noise = module.noise.unflatten(-1, (count, -1))[..., index, :].flatten(-2)
+        part.coordinates = Coordinates(model, [b.path for b in self.coordinates], self.batch)
+        part.best = Trial(self.best.point, -math.inf)
+        return part
+
+
+@contextmanager
+def _quietly() -> Iterator[None]:
+    """Warnings at a trial point say nothing about the result, but an unfound mode spoils it."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        warnings.simplefilter("error", ConvergenceWarning)
+        yield
+
+
+def _batch_shape(model: ExactGP) -> tuple[int, ...]:
+    prior = model.forward(*model.train_inputs)
+    data = model.train_targets.shape[: -len(prior.event_shape)]
+    return np.broadcast_shapes(prior.batch_shape, data)

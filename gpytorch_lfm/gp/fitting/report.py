@@ -1,0 +1,186 @@
+"""What a fit found, and how well the data determine it."""
+
+import re
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from gpytorch.likelihoods.noise_models import _HomoskedasticNoiseBase
+from torch import Tensor
+
+from ..noise import OutputNoise
+from .coordinates import Block
+from .objective import Objective
+
+_MOST = 200  # the most parameters whose curvature is measured, at two evaluations each
+_STEP = 1e-3
+_FLAT = 1e-4  # the least curvature that differences can tell from none
+_ROWS = 12  # the most entries of one tensor that are printed
+
+
+class Estimate(NamedTuple):
+    """A learned parameter in its natural units. All three tensors have its shape.
+
+    Attributes:
+        value: Its value.
+        standard_error: From the curvature at the maximum; infinite where there is none.
+        determined: Whether the data fix it, to a factor of about e if it is positive.
+    """
+
+    value: Tensor
+    standard_error: Tensor
+    determined: Tensor
+
+
+class FitReport:
+    """The result of :func:`fit`. Print it for a table of the parameters.
+
+    Standard errors cost two evaluations for each parameter, and are computed when first needed.
+    Later changes to the model do not affect the report.
+
+    Attributes:
+        log_marginal_likelihood: log p(y), summed over all values and series, without priors.
+        log_prior: The log density of the priors; 0 if there are none.
+        converged: Whether the search ended at a maximum.
+        interrupted: Whether the user stopped it.
+        evaluations: How often it computed the likelihood, of all the data or a part.
+        seconds: How long it took.
+    """
+
+    def __init__(
+        self,
+        objective: Objective,
+        units: np.ndarray,
+        *,
+        converged: bool,
+        interrupted: bool,
+        evaluations: int,
+        seconds: float,
+    ) -> None:
+        self._objective, self._units, self._best = objective, units, objective.best
+        shares = self._best.shares
+        self.log_marginal_likelihood = np.nan if shares is None else float(shares.sum())
+        self.log_prior = self._best.value - self.log_marginal_likelihood
+        self.converged, self.interrupted = bool(converged), interrupted
+        self.evaluations, self.seconds = evaluations, seconds
+
+    @cached_property
+    def parameters(self) -> dict[str, Estimate]:
+        """Each learned parameter, by its path in the model without ``raw_``."""
+        point, estimates = self._best.point, {}
+        for block in self._objective.coordinates:
+            value, index = block.natural(point), block.index.ravel()
+            if self._covariance is None:
+                error, loose = np.full(value.shape, np.nan), np.zeros(value.shape, bool)
+            else:
+                covariance = self._covariance[np.ix_(index, index)]
+                jacobian = block.jacobian(point) * self._units[index]
+                size = np.abs(jacobian).max(-1).clip(1e-300)  # squares could overflow
+                jacobian = jacobian / size[:, None]
+                spread = np.sqrt(((jacobian @ covariance) * jacobian).sum(-1))
+                error = np.where(spread > 0.3 / _FLAT**0.5, np.inf, spread * size)
+                error = error.reshape(value.shape)
+                loose = self._is_loose(block, np.sqrt(covariance.diagonal()).reshape(value.shape))
+            determined = torch.tensor(~loose, device=value.device)
+            estimates[_name(block)] = Estimate(value, value.new_tensor(error), determined)
+        return estimates
+
+    @property
+    def undetermined(self) -> list[str]:
+        """The parameters with an entry that the data do not determine."""
+        return [name for name, found in self.parameters.items() if not found.determined.all()]
+
+    def __str__(self) -> str:
+        ending = "Converged" if self.converged else "Did not converge"
+        lines = [
+            f"{'Interrupted' if self.interrupted else ending} after {self.evaluations} "
+            f"evaluations, in {self.seconds:.1f} s.",
+            f"Log marginal likelihood {self.log_marginal_likelihood:.2f}"
+            + (f", log prior {self.log_prior:.2f}" if abs(self.log_prior) > 1e-6 else ""),
+        ]
+        rows = [row for block in self._objective.coordinates for row in self._rows(block)]
+        if rows:
+            rows.insert(0, ("parameter", "value", "std. error", ""))
+            width = max(len(row[0]) for row in rows)
+            lines += [f"{a:<{width}}  {b:>11}  {c:>10}  {d}".rstrip() for a, b, c, d in rows]
+        if self._objective.coordinates.size > _MOST:
+            lines.append(f"Standard errors are not computed for more than {_MOST} parameters.")
+        return "\n".join([*lines, *filter(None, [floor_advice(self._objective)])])
+
+    def __repr__(self) -> str:
+        return (
+            f"FitReport(log_marginal_likelihood={self.log_marginal_likelihood:.2f}, "
+            f"converged={self.converged}, evaluations={self.evaluations})"
+        )
+
+    def _rows(self, block: Block) -> list[tuple[str, str, str, str]]:
+        name = _name(block)
+        value, error, determined = (part.numpy(force=True) for part in self.parameters[name])
+        short = re.sub(r"^covar_module\.|noise_covar\.|base_kernel\.", "", name)
+        bound, rows = _at_bound(block, self._best.point), []
+        entries = [entry for entry in np.ndindex(value.shape) if block.used[entry]]
+        for entry in entries[:_ROWS]:
+            place = [i for i, length in zip(entry, value.shape, strict=True) if length > 1]
+            note = "at its bound" if bound[entry] else "" if determined[entry] else "not determined"
+            spread = (
+                f"{error[entry]:.2g}" if np.isfinite(error[entry]) and not bound[entry] else "-"
+            )
+            rows.append((f"{short}{place or ''}", f"{value[entry]:.5g}", spread, note))
+        if rest := entries[_ROWS:]:
+            loose = sum(not determined[entry] for entry in rest)
+            note = f"{loose} not determined" if loose else ""
+            rows.append((f"{short}: {len(rest)} more", "", "", note))
+        return rows
+
+    def _is_loose(self, block: Block, spread: np.ndarray) -> np.ndarray:
+        """Which entries are undetermined, given their standard errors in units."""
+        # A free entry is loose if it is uncertain beside both its unit and its own size.
+        size = np.abs(block.get(self._best.point)) / self._units[block.index]
+        loose = (spread > np.where(block.free, np.maximum(size, 1), 1)) & block.used
+        return loose | loose.swapaxes(-1, -2) if block.is_matrix else np.asarray(loose)
+
+    @cached_property
+    def _covariance(self) -> np.ndarray | None:
+        """The inverse curvature, in units, by central differences of the gradient."""
+        objective, point, units = self._objective, self._best.point, self._units
+        if len(point) > _MOST or self._best.shares is None:
+            return None
+        curvature = np.zeros((len(point), len(point)))
+        with torch.inference_mode(False), torch.enable_grad():
+            for i in np.flatnonzero(objective.coordinates.used):
+                step = _STEP * units * (np.arange(len(point)) == i)
+                below, above = (objective(point + s * step).gradient for s in (-1, 1))
+                if below is not None and above is not None:
+                    curvature[i] = (below - above) * units / (2 * _STEP)
+        values, vectors = np.linalg.eigh((curvature + curvature.T) / 2)
+        return vectors / np.maximum(values, _FLAT) @ vectors.T
+
+
+def floor_advice(objective: Objective) -> str | None:
+    """What to do, if the noise has come to rest on GPyTorch's absolute floor."""
+    if isinstance(objective.model.likelihood, OutputNoise):
+        return None
+    for block in objective.coordinates:
+        is_noise = isinstance(block.module, _HomoskedasticNoiseBase) or block.name == "task_noises"
+        stock = np.isclose(block.lower, 1e-4, rtol=1e-6, atol=0)
+        if is_noise and (stock & _at_bound(block, objective.best.point)).any():
+            return (
+                "The noise variance is held up by GPyTorch's floor of 1e-4, which ignores the "
+                "data's units. Give the likelihood a lower `noise_constraint=GreaterThan(...)`, "
+                "or let `LatentForceGP` make the likelihood."
+            )
+    return None
+
+
+def _at_bound(block: Block, point: np.ndarray) -> np.ndarray:
+    value, width = block.get(point), block.upper - block.lower
+    near = [
+        np.abs(value - end) < 1e-2 * np.minimum(np.abs(end), 0.1 * width)
+        for end in (block.lower, block.upper)
+    ]
+    return np.asarray((near[0] & np.isfinite(block.lower)) | (near[1] & np.isfinite(block.upper)))
+
+
+def _name(block: Block) -> str:
+    return block.path.removesuffix(block.path.rpartition(".")[2]) + block.name
