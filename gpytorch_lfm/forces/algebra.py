@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from gpytorch_lfm.forces.sde import SDE, NoStateSpaceForm
-from gpytorch_lfm.linalg.roots import psd_root
+from ..linalg.roots import psd_root
+from .sde import SDE, NoStateSpaceForm
 
 MAX_STATES = 512
 

@@ -7,11 +7,13 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from gpytorch_lfm._checks import read
-from gpytorch_lfm.forces.algebra import block_diagonal, join
-from gpytorch_lfm.forces.sde import SDE
-from gpytorch_lfm.linalg.equations import is_stable, lyapunov
-from gpytorch_lfm.systems.base import Matrices
+from .._checks import read
+from ..linalg.equations import is_stable, lyapunov
+from ..systems.base import Matrices
+from .algebra import block_diagonal, join
+from .sde import SDE
+
+_MAX_STATES = 2048  # every step costs d³, and so does the stationary covariance
 
 
 class Augmented(NamedTuple):
@@ -50,6 +52,7 @@ def augment(
             f"The system has {matrices.B.shape[-1]} forces, and `force` has {len(sdes)} kernels. "
             "Pass one kernel for each force."
         )
+    _check_size(matrices.A.shape[-1], sum(sde.A.shape[-1] for sde in sdes))
     A_u, B_u, C_u, P_u = map(block_diagonal, zip(*(sde[:4] for sde in sdes), strict=True))
     s, z = matrices.A.shape[-1], A_u.shape[-1]
     A = join([join([matrices.A, matrices.B @ C_u], dim=-1), pad(A_u, (s, 0))], dim=-2)
@@ -82,6 +85,7 @@ def without_physics(sde: SDE) -> Augmented:
             "Put measurement noise in the likelihood."
         )
     d, empty = sde.A.shape[-1], sde.A.new_zeros
+    _check_size(0, d)
     return Augmented(
         sde.A, sde.B, sde.C, empty(d, 0), empty(1, 0), sde.C, empty(0, d), sde.covariance
     )
@@ -103,6 +107,15 @@ def _white_loading(matrices: Matrices, sdes: Sequence[SDE]) -> Tensor | None:
 def _ahead_of(P_u: Tensor, block: Tensor | None, size: int) -> Tensor:
     """diag(``block``, P_u), where None is a zero block of ``size``."""
     return pad(P_u, (size, 0, size, 0)) if block is None else block_diagonal([block.to(P_u), P_u])
+
+
+def _check_size(physical: int, forces: int) -> None:
+    if physical + forces > _MAX_STATES:
+        raise ValueError(
+            f"The model has {physical + forces} states ({physical} of the system and {forces} of "
+            f"its forces), and the limit is {_MAX_STATES}. Reduce the system to its leading "
+            "modes, or use fewer or simpler forces."
+        )
 
 
 def _check_stationary(matrices: Matrices, sdes: Sequence[SDE]) -> None:

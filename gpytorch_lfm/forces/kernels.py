@@ -12,13 +12,13 @@ from gpytorch.constraints import Interval, Positive
 from gpytorch.priors import Prior
 from torch import Tensor
 
-from gpytorch_lfm._checks import as_tensor, check_finite, read
-from gpytorch_lfm.forces import stock
-from gpytorch_lfm.forces.algebra import integrate, root
-from gpytorch_lfm.forces.sde import SDE, PadeOrder, form_of, register_force, to_sde
-from gpytorch_lfm.linalg.exponential import transition
-from gpytorch_lfm.linalg.markov import markov_covariance, markov_variance
-from gpytorch_lfm.systems.constraints import check_parameters
+from .._checks import as_tensor, check_finite, read
+from ..linalg.exponential import transition
+from ..linalg.markov import markov_covariance, markov_variance
+from ..systems.constraints import check_parameters
+from . import stock
+from .algebra import integrate, root
+from .sde import SDE, PadeOrder, form_of, register_force, to_sde
 
 _MAX_NU = 100
 _FINE_PADE_ORDER = (16, 32)  # within 1e-14 of the RBF kernel

@@ -10,9 +10,9 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from gpytorch_lfm._checks import as_tensor, read
-from gpytorch_lfm.linalg.equations import is_stable, lyapunov
-from gpytorch_lfm.systems.constraints import check_parameters
+from .._checks import as_tensor, read
+from ..linalg.equations import is_stable, lyapunov
+from ..systems.constraints import check_parameters
 
 PadeOrder = tuple[int, int]
 DEFAULT_PADE_ORDER: PadeOrder = (0, 8)

@@ -9,10 +9,11 @@ from gpytorch import kernels
 from scipy.special import comb, ive
 from torch import Tensor
 
-from gpytorch_lfm._checks import read
-from gpytorch_lfm.forces import spectra
-from gpytorch_lfm.forces.algebra import add, identity, kron, multiply, root, scale
-from gpytorch_lfm.forces.sde import (
+from .._checks import read
+from ..systems.constraints import check_parameters
+from . import spectra
+from .algebra import add, identity, kron, multiply, root, scale
+from .sde import (
     SDE,
     NoStateSpaceForm,
     PadeOrder,
@@ -20,7 +21,6 @@ from gpytorch_lfm.forces.sde import (
     matrix_like,
     register_force,
 )
-from gpytorch_lfm.systems.constraints import check_parameters
 
 _PERIODIC_TAIL = 1e-10  # the share of a periodic force's variance that may be left out
 _MAX_HARMONICS = 100

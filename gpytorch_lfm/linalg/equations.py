@@ -16,8 +16,8 @@ from scipy.linalg import rsf2csf, schur
 from scipy.linalg.lapack import ztrtrs
 from torch import Tensor
 
-from gpytorch_lfm._checks import read
-from gpytorch_lfm.linalg.exponential import balance
+from .._checks import read
+from .exponential import balance
 
 _KRONECKER_UNKNOWNS = 144
 

@@ -18,11 +18,13 @@ from scipy.linalg.lapack import dgebal
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from .._checks import read
+from .._checks import check_memory, read
+from .recurrence import orbit
 
 _SHORT = 0.25  # the largest rate × step that the series covers
 _REACH = 10  # states up to this many integrations apart keep their own relative accuracy
 _FEW = 8  # up to this many steps are each halved and doubled; more share a table
+_TINY = 4  # up to this many states, fewer calls on d² × d² matrices beat many on d × d
 _TAPE = 2**20  # matrix entries in one stretch of steps that autograd may record
 
 
@@ -136,6 +138,12 @@ def expand(A: Tensor, W: Tensor | None, longest: float) -> Series:
     if rate * min(width, longest or width) > _SHORT:
         width = _power_above(_SHORT / rate) / 2
     terms = _count_terms(d, rate * min(width, longest), noise=W is not None)
+    check_memory(
+        10 * terms * A.numel(),
+        A.device,
+        f"Exponentiating {A.shape[:-2].numel()} model(s) of {d} states",
+        "Use fewer states, or a smaller batch.",
+    )
     F, Q = _taylor(A * width, None if W is None else W * width, terms)
     return Series(F, Q, width, int(longest / width) + 1)
 
@@ -143,6 +151,13 @@ def expand(A: Tensor, W: Tensor | None, longest: float) -> Series:
 def flow_over(series: Series, steps: Tensor) -> Flow:
     """The flow over each of ``steps (..., n)``, in time and memory linear in n."""
     n, d = steps.shape[-1], series.F.shape[-1]
+    count = max(series.F.shape[:-3].numel() * n, steps.numel())
+    check_memory(
+        count * d * d * (2 if series.Q is None else 4),
+        steps.device,
+        f"Holding {count} transitions of {d} states",
+        "Use fewer times or fewer states.",
+    )
     if series.pieces == 1 or n <= _FEW:
         halvings = (series.pieces - 1).bit_length()
         rungs = series.doubled(steps / (series.width * 2.0**halvings))
@@ -227,17 +242,43 @@ def _count_terms(d: int, size: float, *, noise: bool) -> int:
 
 def _taylor(A: Tensor, W: Tensor | None, terms: int) -> Flow:
     """Coefficients from F' = A F and Q' = A Q + Q Aᵀ + W."""
-    F = [torch.eye(A.shape[-1], dtype=A.dtype, device=A.device).expand_as(A)]
-    for order in range(1, terms):
-        F.append(A @ F[-1] / order)
+    identity = torch.eye(A.shape[-1], dtype=A.dtype, device=A.device)
     if W is None:
-        return Flow(torch.stack(F, -3), None)
-    W = torch.broadcast_tensors(W, A)[0]
-    Q = [torch.zeros_like(W), W]
-    for order in range(2, terms):
-        half = A @ Q[-1] / order
-        Q.append(half + half.mT)
-    return Flow(torch.stack(F, -3), torch.stack(Q, -3))
+        return Flow(_coefficients(A, None, identity.expand_as(A), terms), None)
+    if W.shape != A.shape:
+        own = A.shape[:-2]
+        F, Q = _taylor(*torch.broadcast_tensors(A, W), terms)
+        return Flow(F[(0,) * (F.dim() - 3 - len(own)) + tuple(map(slice, own))], Q)
+    # F and Q' both solve X' = A X + X R, with R = 0 and R = Aᵀ, so one call serves the two.
+    right = torch.stack([torch.zeros_like(A), A.mT])
+    first = torch.stack([identity.expand_as(A), W])
+    F, slope = _coefficients(A.expand_as(right), right, first, terms)
+    halves = torch.arange(2, 2 * terms, 2, dtype=A.dtype, device=A.device)[:, None, None]
+    half = slope[..., :-1, :, :] / halves
+    return Flow(F, torch.nn.functional.pad(half + half.mT, (0, 0, 0, 0, 1, 0)))
+
+
+def _coefficients(A: Tensor, R: Tensor | None, first: Tensor, terms: int) -> Tensor:
+    """The Taylor coefficients of X, where X' = A X + X R and X(0) = ``first``."""
+    # With one batch axis a product is one node of autograd's graph, where `@` would record six.
+    batch, d = first.shape[:-2], first.shape[-1]
+    flat = (batch.numel(), d, d)
+    A, first = A.reshape(flat), first.reshape(flat)
+    if R is None:
+        derivatives = orbit(first, A, terms)
+    elif d <= _TINY:
+        # Axes (k, l, i, j) hold the share of X[k, l] in X'[i, j].
+        eye = torch.eye(d, dtype=A.dtype, device=A.device)
+        step = A.mT[:, :, None, :, None] * eye[:, None]
+        step = step.addcmul(eye[:, None, :, None], R.reshape(len(A), 1, d, 1, d))
+        derivatives = orbit(first.view(len(A), 1, d * d), step.reshape(len(A), d * d, d * d), terms)
+    else:
+        R, series = R.reshape(flat), [first]
+        for _ in range(1, terms):
+            series.append(A.bmm(series[-1]).baddbmm(series[-1], R))
+        derivatives = torch.stack(series, 1)
+    factorials = torch.arange(terms, dtype=A.dtype, device=A.device).clamp_min_(1).cumprod(0)
+    return derivatives.view(*batch, terms, d, d) / factorials[:, None, None]
 
 
 def _take(table: Tensor, index: Tensor) -> Tensor:

@@ -34,6 +34,20 @@ def associative_scan(combine: Combine, elements: Sequence[Tensor], dim: int) -> 
     return results
 
 
+def orbit(rows: Tensor, step: Tensor, count: int) -> Tensor:
+    """``rows (b, r, d)`` times the first ``count`` powers of ``step (b, d, d)``, from the zeroth.
+
+    The result is ``(b, count, r, d)``.
+    """
+    batch, r, d = rows.shape
+    while (missing := count * r - rows.shape[1]) > 0:
+        known = rows if missing >= rows.shape[1] else rows[:, :missing]
+        rows = torch.cat([rows, known.bmm(step)], 1)
+        if rows.shape[1] < count * r:
+            step = step.bmm(step)
+    return rows.view(batch, count, r, d)
+
+
 def linear_scan(F: Tensor, b: Tensor) -> Tensor:
     """Solve x[k] = F[k] x[k-1] + b[k] from x[-1] = 0.
 

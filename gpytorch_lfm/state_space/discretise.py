@@ -10,10 +10,13 @@ import sys
 import torch
 from torch import Tensor
 
-from .._checks import read
-from ..linalg.exponential import Flow, expand, flow_over, look_up, transition
+from .._checks import check_memory, read
+from ..linalg.exponential import Flow, Series, expand, flow_over, look_up, transition
+from ..linalg.recurrence import orbit
 
 _PREFIX = 16  # steps that are inspected before any more are spent on looking for a grid
+_FEW_PIECES = 32  # up to this many are all tabulated, whether or not a step falls in them
+_SMALL_TABLE = 2**14  # numbers that cost less to compute than the calls that would avoid them
 _GAP = 2**16  # the longest step on a grid, in units of the shortest
 
 
@@ -29,11 +32,14 @@ def discretise(
         start: The time of the initial state, ``(b, 1)``, no later than the first of ``times``.
     """
     n = times.shape[-1]
-    first = times[:, :1] - start
     if n < 2:
-        return _exact(transition(A, W, first), _each_its_own(times))
-    steps = times.diff()
-    facts = [*steps.aminmax(), first.max(), (times[:, -1] - times[:, 0]).max()]
+        return _exact(transition(A, W, times - start), _each_its_own(times))
+    # One new tensor of length n, changed in place, becomes the offsets: fresh memory is slow.
+    batch = max(len(times), len(start))
+    every = torch.cat([start.expand(batch, 1), times[:, :-1].expand(batch, -1)], 1)
+    every = every.neg_().add_(times)
+    first, steps = every[:, :1], every[: len(times), 1:]
+    facts = [*steps.detach().aminmax(), first.max(), (times[:, -1] - times[:, 0]).max()]
     shortest, longest, lead, span, *prefix = read(
         torch.cat([torch.stack(facts), steps[0, :_PREFIX]]).detach(), [0.3, 1.0, 1.0, n, 0.3, 1.0]
     )
@@ -44,22 +50,47 @@ def discretise(
 
     series = expand(A, W, max(longest, lead))
     assert series.Q is not None
-    widths = torch.cat([first, steps.expand(len(first), -1)], -1).mul_(1 / series.width)
+    widths = every.mul_(1 / series.width)
     if series.pieces == 1:
         piece = torch.zeros((), dtype=torch.int64, device=times.device).expand(widths.shape)
         return series.F[:, None], series.Q[:, None], piece, widths
 
-    whole = widths.detach().floor()
-    occupied, piece = _distinct(whole, series.pieces)
-    if len(occupied) * series.F.shape[-3] > widths.numel():
-        # So few steps share a piece that the coefficients would outweigh the matrices themselves.
+    # The coefficients of a piece pay only if they do not outweigh the transitions themselves.
+    terms, numbers = series.Q.shape[-3], series.Q.numel()
+    affordable = max(n, widths.numel() // len(series.Q)) // terms
+    if series.pieces <= min(_FEW_PIECES, max(affordable, _SMALL_TABLE // max(numbers, 1))):
+        _check_table(series, series.pieces)
+        return *_every_piece(series), widths.long(), widths.frac_()
+
+    occupied, piece = _distinct(widths.detach().floor(), series.pieces)
+    if len(occupied) > affordable:
         return _exact(flow_over(series, widths * series.width), _each_its_own(times))
+    _check_table(series, len(occupied))
     size = 2 ** (4 * len(occupied)).bit_length()
     F, Q = look_up(series.tables(size), size, occupied)
     assert Q is not None
     F = F[:, :, None]
     Q = torch.cat([Q[:, :, None], F @ series.Q[:, None, 1:] @ F.mT], 2)
-    return F @ series.F[:, None], Q, piece, widths.sub_(whole)
+    return F @ series.F[:, None], Q, piece, widths.frac_()
+
+
+def _every_piece(series: Series) -> tuple[Tensor, Tensor]:
+    """The coefficients of pieces 0, 1, 2, ..., in few calls. Round-off grows with their number."""
+    assert series.Q is not None
+    F = orbit(series.F[:, 0], series.F.sum(1), series.pieces)[:, :, None]
+    gained = F @ series.Q[:, None, 1:] @ F.mT
+    # Q(jh) is all that the pieces before j gain over their whole width.
+    Q = torch.nn.functional.pad(gained.sum(2, keepdim=True), (0,) * 6 + (1, -1)).cumsum(1)
+    return F @ series.F[:, None], torch.cat([Q, gained], 2)
+
+
+def _check_table(series: Series, pieces: int) -> None:
+    check_memory(
+        8 * pieces * series.F.numel(),
+        series.F.device,
+        f"Discretising {series.F.shape[-1]} states over these irregular times",
+        "Use fewer states, or round the times to a grid.",
+    )
 
 
 def _grid(

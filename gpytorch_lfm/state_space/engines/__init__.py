@@ -153,8 +153,8 @@ def _check(chain: Chain, *results: Tensor) -> None:
         )
     if read(chain.values.isinf().any(), False):
         raise ValueError("The measured values include infinities. Mark missing values with NaN.")
-    if not read(((chain.noise >= 0) | chain.values.isnan()).all(), True):
-        raise ValueError("The noise variance is negative or NaN. Pass a positive one.")
+    if not read(((chain.noise >= 0) & chain.noise.isfinite() | chain.values.isnan()).all(), True):
+        raise ValueError("The noise variance is negative, infinite or NaN. Pass a positive one.")
     raise ValueError(
         "The covariance of the data is singular to working precision, or overflows. Raise the "
         "noise variance, above all if times repeat or lie at `start`; if the system is unstable, "

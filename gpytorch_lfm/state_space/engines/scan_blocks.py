@@ -7,9 +7,11 @@ stands. If the guess was off by (δm, δP), however large, the end is off by exa
     A (I + δP J)⁻¹ (δm + δP η)        A (I + δP J)⁻¹ δP Aᵀ
 
 These maps compose associatively (Särkkä and García-Fernández, 2021, for a guess of zero), so one
-tree scan corrects every start. Very precise measurements make J so large that the correction
-loses digits. The blocks' ends then miss the next blocks' starts, and it is repeated from the
-better guess. A, η and J from the true starts also carry the backward pass across blocks.
+tree scan corrects every start. The block's likelihood, A, η and J from the true start follow in
+the same way, with no second pass, and the last three carry the smoother across blocks.
+
+Very precise measurements make J so large that the correction loses digits. The blocks are then
+filtered again from the better guess, until their ends meet the next blocks' starts.
 """
 
 from collections.abc import Callable, Sequence
@@ -25,9 +27,10 @@ from ..chain import Chain
 from .scan_lanes import Layout, T
 from .scan_passes import Chunk, cut, forward
 
-_CLOSE = 1e-12  # a relative miss that counts as none
+_CLOSE = 1e-10  # a relative miss that counts as none
 _ROUND_OFF = 1e-3  # the largest that can be put down to round-off, once it has stopped falling
 _ROUNDS = 6
+_MILD = 1e4  # the most by which a correction may magnify round-off and still need no second pass
 
 
 class Summary(NamedTuple):
@@ -61,8 +64,8 @@ class Blocks:
             self._settle(chain, smoothing)
         if torch.is_grad_enabled() and any(x is not None and x.requires_grad for x in chain):
             # The correction is exact from any guess, so the last one alone has the whole gradient.
-            self._correct(self._sweep(self.chunks, sensitive=True))
-            self._summary = self._sweep(self.chunks, smoothing)
+            summary = self._sweep(self.chunks, sensitive=True)
+            self._summary = _shifted(summary, *self._correct(summary))
 
     @property
     def summary(self) -> Summary:
@@ -98,25 +101,29 @@ class Blocks:
     def _settle(self, chain: Chain, smoothing: bool) -> None:
         rest = (0, 0, 0, 0, 0, self.layout.blocks - 1)
         self.mean, self.covariance = (torch.nn.functional.pad(x, rest) for x in self._initial)
-        summary = self._sweep(self._with_some_noise(chain), sensitive=True)
+        chunks, raised = self._with_some_noise(chain)
+        summary = self._sweep(chunks, sensitive=True)
+        shift = self._correct(summary)
+        self._summary = shifted = _shifted(summary, *shift)
+        mild = _magnification(summary, shifted, shift[1], self.layout.length) < _MILD
+        if read(~raised & mild & (self._miss(shifted) < _CLOSE), True):
+            return
         previous = torch.inf
         for _ in range(_ROUNDS):
-            self._correct(summary)
             self._summary = summary = self._sweep(self.chunks, smoothing)
-            miss = self._miss(summary)
+            miss = read(self._miss(summary), 0.0)
             if not miss > _CLOSE or previous / 8 < miss < _ROUND_OFF:  # NaN is past repair
                 return
-            if not smoothing:
-                summary = self._sweep(self.chunks, sensitive=True)
+            self._correct(summary if smoothing else self._sweep(self.chunks, sensitive=True))
             previous = miss
         if miss > _ROUND_OFF:
             self.mean = torch.full_like(self.mean, torch.nan)
             self._summary = self._sweep(self.chunks, smoothing)
 
-    def _with_some_noise(self, chain: Chain) -> list[Chunk]:
-        """The chunks for a first guess: from a certain state, an exact value would have S = 0.
+    def _with_some_noise(self, chain: Chain) -> tuple[list[Chunk], Tensor]:
+        """The chunks for a first guess, and whether any noise had to be raised for it.
 
-        Only the guess depends on this floor. The passes that count use the true noise.
+        From a certain state, an exact value would have S = 0. Only the guess depends on the floor.
         """
         moved = chain.Q.diagonal(dim1=-2, dim2=-1).sum(2).abs().amax(1)
         variance = chain.covariance.diagonal(dim1=-2, dim2=-1) + moved
@@ -125,10 +132,11 @@ class Blocks:
             floors = [part[0] for part in self.layout.deal(floor[:, None, :1, None])]
         else:
             floors = self.layout.split(floor.take_along_dim(chain.row, 1))
-        return [
-            chunk._replace(noise=torch.maximum(chunk.noise, part))
-            for chunk, part in zip(self.chunks, floors, strict=True)
-        ]
+        pairs = list(zip(self.chunks, floors, strict=True))
+        return (
+            [chunk._replace(noise=torch.maximum(chunk.noise, part)) for chunk, part in pairs],
+            torch.stack([(chunk.noise < part).any() for chunk, part in pairs]).any(),
+        )
 
     def _sweep(self, chunks: Sequence[Chunk], sensitive: bool) -> Summary:
         """Filter every block, finding A, η and J too if ``sensitive``."""
@@ -145,14 +153,14 @@ class Blocks:
 
         return Summary(*map(self.layout.gather, self.each(summarise, chunks=chunks)))
 
-    def _miss(self, summary: Summary) -> float:
+    def _miss(self, summary: Summary) -> Tensor:
         """How far the blocks' ends are from the next blocks' starts, at worst."""
         deviation = summary.spread[:, :-1, :, None].sqrt()
         size = deviation + 1e-2 * (self.mean[:, :-1].abs() + self.mean[:, 1:].abs())
         mean, covariance = (gap[:, 1:].abs() for gap in self._gaps(summary))
         tiny = torch.finfo(size.dtype).tiny
         misses = mean / (size + tiny), covariance / (deviation * deviation.mT + tiny)
-        return read(torch.maximum(misses[0].max(), misses[1].max()), 0.0)
+        return torch.maximum(misses[0].max(), misses[1].max())
 
     def _gaps(self, summary: Summary) -> tuple[Tensor, Tensor]:
         """The state that each block is handed, less the one that it started from."""
@@ -161,10 +169,9 @@ class Blocks:
             torch.cat([self._initial[1], summary.covariance[:, :-1]], 1) - self.covariance,
         )
 
-    def _correct(self, summary: Summary) -> None:
-        # Pivoting compares one state with another, so it needs them in units of their own size.
-        unit = summary.spread.amax(1)[:, None, :, None].sqrt()
-        unit = torch.where(unit > 0, unit, 1)
+    def _correct(self, summary: Summary) -> tuple[Tensor, Tensor]:
+        """Move every block's start to where it belongs, and return the moves δm and δP."""
+        unit = _units(summary)
         area = unit * unit.mT
         # The first element hands over the initial state; it ignores what comes before it.
         A, eta, J = (
@@ -173,8 +180,44 @@ class Blocks:
         mean, covariance = self._gaps(summary)
         elements = mean / unit, covariance / area, A * (unit.mT / unit), eta * unit, J * area
         mean, covariance, *_ = associative_scan(_join_forward, elements, 1)
-        self.mean = self.mean + mean * unit
-        self.covariance = self.covariance + covariance.lerp(covariance.mT, 0.5) * area
+        mean, covariance = mean * unit, covariance.lerp(covariance.mT, 0.5) * area
+        self.mean, self.covariance = self.mean + mean, self.covariance + covariance
+        return mean, covariance
+
+
+def _shifted(summary: Summary, mean: Tensor, covariance: Tensor) -> Summary:
+    """The summary of blocks whose starts have moved by δm = ``mean`` and δP = ``covariance``."""
+    A, eta, J = _sensitivities(summary)
+    d, unit = A.shape[-1], _units(summary)
+    left = eta - J @ mean
+    coupling = J @ covariance * (unit / unit.mT) + torch.eye(d, dtype=A.dtype, device=A.device)
+    solved = torch.linalg.solve_ex(coupling, torch.cat([left, J, A.mT], -1) * unit)[0] / unit
+    new_eta, new_J, new_A = solved[..., :1], solved[..., 1 : 1 + d], solved[..., 1 + d :].mT
+    pull = covariance @ new_eta
+    quadratic = summary.information[..., :1, :1] - mean.mT @ (eta + left) - left.mT @ pull
+    gained = new_A @ covariance @ A.mT
+    return Summary(
+        mean=torch.cat([summary.mean[..., :1] + A @ (mean + pull), new_A], -1),
+        covariance=summary.covariance + gained,
+        information=torch.cat(
+            [torch.cat([quadratic, -new_eta.mT], -1), torch.cat([-new_eta, new_J], -1)], -2
+        ),
+        logdet=summary.logdet + torch.logdet(coupling),
+        spread=summary.spread + gained.detach().diagonal(dim1=-2, dim2=-1).abs(),
+    )
+
+
+def _magnification(guess: Summary, shifted: Summary, covariance: Tensor, length: int) -> Tensor:
+    """How much larger than its results the terms in :func:`_shifted` were, at worst."""
+    before, after = guess.information[..., 0, 0], shifted.information[..., 0, 0]
+    coupling = (covariance * _sensitivities(guess)[2]).abs().sum((-2, -1))
+    return torch.maximum(before / (after.abs() + length), coupling).max()
+
+
+def _units(summary: Summary) -> Tensor:
+    """The size of each state, as a column. Pivoting compares states, so it needs such units."""
+    unit = summary.spread.amax(1)[:, None, :, None].sqrt()
+    return torch.where(unit > 0, unit, 1)
 
 
 def _sensitivities(summary: Summary) -> tuple[Tensor, Tensor, Tensor]:

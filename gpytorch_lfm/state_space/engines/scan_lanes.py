@@ -10,6 +10,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from ..._checks import check_memory
 from ..chain import Chain
 
 _SMALL = 6  # above this state size, BLAS on each matrix beats vector operations across lanes
@@ -52,6 +53,13 @@ class Layout:
         self.length = -(-self.n // self.blocks)
         chunks = -(-self.batch * self.blocks // self.lanes)
         self.lanes = -(-self.batch * self.blocks // chunks)
+        matrices = 20 * self.batch * self.blocks + 4 * self.lanes * self.length
+        check_memory(
+            12 * self.batch * self.n + matrices * self.d**2,
+            chain.values.device,
+            f"Filtering {self.batch} series of {self.n} steps with {self.d} states",
+            "Use fewer times, fewer states or a smaller batch.",
+        )
 
     def split(self, x: Tensor, fill: float = 0) -> list[Tensor]:
         """``(b, n, ...)`` as chunks of ``(length, ..., lanes)``, with ``fill`` past the end."""
@@ -93,7 +101,8 @@ def _sizes(batch: int, n: int, d: int, device: torch.device) -> tuple[int, int]:
 
 def _pack(x: Tensor, d: int) -> Tensor:
     """Store ``x`` in the order that :func:`mul` is fastest with."""
-    return x.contiguous() if d <= _SMALL else x
+    # The extra axis avoids the slow special case that torch has for transposing a matrix.
+    return x[None].contiguous()[0] if d <= _SMALL else x
 
 
 class Lookup:
@@ -152,20 +161,21 @@ class Lookup:
         if self.index is None:
             total[0].addmm_(powers, gradient.T)
             return
-        gradient = gradient.T.contiguous()
         if self.slots is not None:
-            tiled = gradient.new_zeros(powers[0].numel(), gradient.shape[1])
-            gradient = tiled.index_copy_(0, self.slots[step], gradient)
-        shares = T(powers) @ gradient.unflatten(0, powers.shape[1:])
+            tiled = gradient.new_zeros(len(gradient), powers[0].numel())
+            gradient = tiled.scatter_(1, self.slots[step].expand_as(gradient), gradient)
+        shares = T(powers) @ gradient.unflatten(1, powers.shape[1:]).permute(1, 2, 0)
         total.index_add_(0, self.index[step], shares)
 
     def _total(self, step: int, powers: Tensor, table: Tensor) -> Tensor:
         if self.index is None:
             return table[0].T @ powers if self.d <= _SMALL else (powers.T @ table[0]).T
         values = (powers.permute(1, 2, 0) @ table.index_select(0, self.index[step])).flatten(0, 1)
-        if self.slots is not None:
-            values = values.index_select(0, self.slots[step])
-        return _pack(values.T, self.d)
+        if self.slots is None:
+            return _pack(values.T, self.d)
+        if self.d > _SMALL:
+            return values.index_select(0, self.slots[step]).T
+        return values.T.gather(1, self.slots[step].expand(values.shape[1], -1))
 
 
 def _tile(index: Tensor, offset: Tensor, entries: int, size: int) -> tuple[Tensor, Tensor, Tensor]:

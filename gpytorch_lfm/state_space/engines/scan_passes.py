@@ -58,7 +58,9 @@ def cut(chain: Chain, layout: Layout) -> list[Chunk]:
     """Lay a chain out in lanes."""
     missing = chain.values.isnan()
     values = layout.split(chain.values.masked_fill(missing, 0))
-    noise = layout.split(torch.where(missing, torch.inf, chain.noise), torch.inf)
+    # Here an infinite noise marks a missing value, so one on a measured value must not pass.
+    noise = chain.noise.masked_fill(chain.noise == torch.inf, torch.nan)
+    noise = layout.split(torch.where(missing, torch.inf, noise), torch.inf)
     nothing: Sequence[None] = [None] * len(values)
 
     def lookups(table: Tensor, index: Tensor | None, offset: Tensor | None) -> list[Lookup]:
