@@ -28,7 +28,7 @@ class Clock:
 
     Attributes:
         unit: One of :data:`SECONDS`, or None if the model knows only numbers.
-        origin: The data's first date, in UTC if it had a time zone; None if it had no dates.
+        origin: The first date in ``t``, in UTC if it had a time zone; None if it had no dates.
     """
 
     def __init__(self, t: Any, unit: str | None) -> None:
@@ -59,11 +59,16 @@ class Clock:
                 raise ValueError(f"`{name}` holds dates, but the data had none. Pass numbers.")
             if zoned != self._zoned:
                 raise ValueError(
-                    f"`{name}` has {'a' if zoned else 'no'} time zone, unlike the data's dates, "
+                    f"`{name}` has {'a' if zoned else 'no'} time zone, unlike the model's dates, "
                     "so they cannot be compared. Give both a time zone, or neither."
                 )
             dates = dates - self.origin
         return as_tensor(dates / np.timedelta64(1, "s") / SECONDS[self.unit], name)
+
+
+def is_date(value: Any) -> bool:
+    """Whether ``value`` is one date."""
+    return isinstance(value, datetime.date | np.datetime64)
 
 
 def _columns(t: Any) -> list[Any]:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
+from torch.nn import ModuleList
 
 from .._checks import as_psd, as_tensor, check_finite
 from .._prior import Prior
@@ -15,6 +16,7 @@ from ..state_space.prior import StateSpacePrior
 from ..systems.base import System
 from . import priors
 from .base_kernel import PriorKernel, check_choice, time_range
+from .clock import is_date
 from .dense import dense_covariance
 
 
@@ -37,8 +39,9 @@ class LatentForceKernel(PriorKernel):
     Args:
         system: The physics, such as an :class:`Oscillator`.
         force: The GPyTorch kernel of the force, or a list with one for each force.
-        start: The time at which the system starts. None means that it has been running for
-            ever, so it must be stable.
+        start: The time at which the system starts, or a date, which then is time 0 for a
+            :class:`LatentForceGP`. None means that it has been running for ever, so it must be
+            stable.
         initial_covariance: The covariance of the state at ``start``, as a number, a diagonal or
             a matrix. None means that it starts from rest.
         backend: ``"greens"`` for a dense matrix, or ``"state_space"`` for inference in O(n).
@@ -50,6 +53,10 @@ class LatentForceKernel(PriorKernel):
         window: The length of time before each instant over which an output averages: a number,
             or one for each output with 0 for none. It needs the state-space backend.
         **kwargs: GPyTorch's ``batch_shape`` and ``active_dims``.
+
+    Attributes:
+        system: The physics.
+        force: The force's kernel, or the list of them.
     """
 
     def __init__(
@@ -57,7 +64,7 @@ class LatentForceKernel(PriorKernel):
         system: System,
         force: Kernel | Sequence[Kernel],
         *,
-        start: float | None = None,
+        start: Any = None,
         initial_covariance: Any = None,
         backend: str = "greens",
         pade_order: tuple[int, int] | None = None,
@@ -71,7 +78,8 @@ class LatentForceKernel(PriorKernel):
                 f"`system` is a {type(system).__name__}. Pass a system such as `Oscillator`, or "
                 "wrap matrices in `LinearSystem`."
             )
-        forces = list(force) if isinstance(force, list | tuple | torch.nn.ModuleList) else [force]
+        several = isinstance(force, list | tuple | ModuleList)
+        forces = list(force) if several else [force]
         if not all(isinstance(kernel, Kernel) for kernel in forces):
             raise TypeError(
                 "`force` is not a GPyTorch kernel. Pass one, such as "
@@ -79,30 +87,47 @@ class LatentForceKernel(PriorKernel):
             )
         priors.check_forces(system, forces)
         self.system = system
-        self.forces = torch.nn.ModuleList(forces)
-        self.start = _read_start(start)
+        self.force = ModuleList(forces) if several else force
+        self.start = start
         self.pade_order = check_pade_order(pade_order)
         self.window = _read_window(window, system)
         self.backend = backend
-        if initial_covariance is not None:
-            if start is None:
-                raise ValueError(
-                    "`initial_covariance` describes the state at `start`, which is None. "
-                    "Pass `start`, or leave both out for a stationary model."
-                )
-            initial_covariance = as_psd(initial_covariance, "initial_covariance", system.num_states)
-            initial_covariance = initial_covariance.detach()
-        self.register_buffer("_initial_covariance", initial_covariance)
+        self.initial_covariance = initial_covariance
 
     @property
-    def force(self) -> Kernel | torch.nn.ModuleList:
-        """The force's kernel, or the list of them if there are several."""
-        return self.forces[0] if len(self.forces) == 1 else self.forces
+    def forces(self) -> list[Kernel]:
+        """The kernel of each force, however many there are."""
+        return list(self.force) if isinstance(self.force, ModuleList) else [self.force]
+
+    @property
+    def start(self) -> float | None:
+        """The time at which the system starts: 0 if it was given as a date."""
+        return self._start
+
+    @start.setter
+    def start(self, value: Any) -> None:
+        if value is None and self._buffers.get("_initial_covariance") is not None:
+            raise ValueError("`start` dates `initial_covariance`. Set that to None first.")
+        dated = is_date(value)
+        self._start = None if value is None else 0.0 if dated else _read_start(value)
+        self._start_date = value if dated else None
 
     @property
     def initial_covariance(self) -> Tensor | None:
         """The covariance of the state at ``start``, or None for a start from rest."""
         return None if self._initial_covariance is None else self._initial_covariance.double()
+
+    @initial_covariance.setter
+    def initial_covariance(self, value: Any) -> None:
+        if value is not None:
+            if self.start is None:
+                raise ValueError(
+                    "`initial_covariance` describes the state at `start`, which is None. "
+                    "Pass `start`, or leave both out for a stationary model."
+                )
+            value = as_psd(value, "initial_covariance", self.system.num_states).detach()
+            value = value.to(next(self.parameters(), value).device)
+        self.register_buffer("_initial_covariance", value)
 
     @property
     def backend(self) -> str:
@@ -216,15 +241,8 @@ class StateSpaceKernel(PriorKernel):
             )
 
 
-def _read_start(start: Any) -> float | None:
-    if start is None:
-        return None
-    try:
-        time = as_tensor(start, "start")
-    except TypeError:
-        raise TypeError(
-            "`start` must be a number. With dates, it counts `time_unit`s from the first date."
-        ) from None
+def _read_start(start: Any) -> float:
+    time = as_tensor(start, "start")
     check_finite(time, "start", "Pass a finite time, or None for a stationary model.")
     if time.numel() != 1:
         raise ValueError("`start` has several values. Pass one, and shift each series' times.")

@@ -43,7 +43,8 @@ class LatentForceGP(ExactGP):
         control: A known input, as ``(times, values)``, held between its times.
         time_unit: For dates, the unit of time in which the system's constants are given:
             ``"ns"``, ``"us"``, ``"ms"``, ``"s"``, ``"min"``, ``"h"``, ``"D"``, ``"W"`` or ``"Y"``
-            (365.25 days). The first date is time 0.
+            (365.25 days). Time 0 is the kernel's ``start`` if that is a date, and otherwise the
+            data's first date.
     """
 
     def __init__(
@@ -62,7 +63,7 @@ class LatentForceGP(ExactGP):
             raise TypeError(
                 f"`kernel` is a {type(kernel).__name__}. Pass `LatentForceKernel(system, force)`."
             )
-        clock = Clock(t, time_unit)
+        clock = _clock(t, time_unit, kernel)
         dtype = torch.float32 if _is_single(t) and _is_single(y) else torch.float64
         device = next((v.device for v in (y, t) if isinstance(v, Tensor)), torch.device("cpu"))
         x, y, width = _lay_out(clock.times(t).to(device), as_tensor(y, "y", device), kernel)
@@ -100,7 +101,7 @@ class LatentForceGP(ExactGP):
     def get_fantasy_model(self, inputs: Any, targets: Any, **kwargs: Any) -> "LatentForceGP":
         """A copy of the model that has also seen ``targets`` at the times or dates ``inputs``."""
         like = self.train_targets
-        x = self._points(inputs[0] if _is_wrapped(inputs) else inputs)
+        x = self._points(inputs)
         values = as_tensor(targets, "targets", like.device).to(like.dtype)
         if "noise" in kwargs:
             noise = as_tensor(kwargs["noise"], "noise", like.device).to(like.dtype)
@@ -110,8 +111,14 @@ class LatentForceGP(ExactGP):
             self._prepare_strategy()
             return super().get_fantasy_model(x, values, **kwargs)
 
+    def set_train_data(self, inputs: Any = None, targets: Any = None, strict: bool = True) -> None:
+        """GPyTorch's method, for data in any of the constructor's forms."""
+        if targets is not None:
+            targets = as_tensor(targets, "targets").to(self.train_targets)
+        super().set_train_data(None if inputs is None else self._points(inputs), targets, strict)
+
     def _points(self, x: Any) -> Tensor:
-        train = self.train_inputs[0]
+        x, train = x[0] if _is_wrapped(x) else x, self.train_inputs[0]
         if not (isinstance(x, Tensor) and x.dtype == train.dtype):
             x = self.clock.times(x, "x").to(train)
         x = x.reshape(-1, 1) if x.dim() < 2 else x
@@ -125,7 +132,10 @@ class LatentForceGP(ExactGP):
                 "With a `likelihood` that is not Gaussian the posterior is not a GPyTorch "
                 "distribution. Use `gpytorch_lfm.predict(model, x)`."
             )
-        if self.prediction_strategy is None:
+        # GPyTorch would keep its caches when a parameter is set in evaluation mode.
+        values = torch.cat([p.detach().flatten().double() for p in self.parameters()])
+        known, self._cached_for = getattr(self, "_cached_for", None), values
+        if self.prediction_strategy is None or known is None or not _equal(known, values):
             inputs = list(self.train_inputs)
             self.prediction_strategy = ExactStrategy(
                 inputs, self.forward(*inputs), self.train_targets, self.likelihood
@@ -164,13 +174,26 @@ def _for_each_output(mean: Tensor, x: Tensor, width: int) -> Tensor:
     return mean[..., None].expand(*mean.shape, width)
 
 
+def _clock(t: Any, unit: str | None, kernel: Kernel) -> Clock:
+    clock = Clock(t, unit)
+    date = getattr(latent_force_kernel(kernel), "_start_date", None)
+    if date is not None and clock.origin is None:
+        raise ValueError("The kernel's `start` is a date, and `t` has none. Pass both in one form.")
+    return clock if date is None else Clock(date, unit)
+
+
+def _equal(first: Tensor, second: Tensor) -> bool:
+    alike = (first.shape, first.device) == (second.shape, second.device)
+    return alike and read((first == second).all(), True)
+
+
 def _is_single(data: Any) -> bool:
     return "float32" in str(getattr(data, "dtype", "")).lower()
 
 
 def _is_wrapped(inputs: Any) -> bool:
     """GPyTorch passes inputs as a list of one tensor."""
-    return isinstance(inputs, list) and len(inputs) == 1 and isinstance(inputs[0], Tensor)
+    return isinstance(inputs, list | tuple) and len(inputs) == 1 and isinstance(inputs[0], Tensor)
 
 
 def _lay_out(x: Tensor, y: Tensor, kernel: Kernel) -> tuple[Tensor, Tensor, int]:

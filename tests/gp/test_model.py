@@ -77,6 +77,15 @@ def test_dates_in_any_zone_and_alone():
         lfm.predict(model, datetime.datetime(2024, 4, 1))
 
 
+def test_a_start_given_as_a_date_is_time_zero():
+    dated = spring(start=ZONED[0] - pd.Timedelta(hours=2))
+    model = lfm.LatentForceGP(ZONED, Y, dated, time_unit="h")
+    plain = lfm.LatentForceGP(T, Y, spring(start=-2.0))
+    assert_same_posterior(lfm.predict(model, ZONED), lfm.predict(plain, T))
+    with pytest.raises(ValueError, match="`start` is a date"):
+        lfm.LatentForceGP(T, Y, dated)
+
+
 @pytest.mark.filterwarnings("error::gpytorch_lfm.SlowPathWarning")
 @pytest.mark.parametrize("backend", BACKENDS)
 class TestAsAnExactGP:
@@ -94,6 +103,15 @@ class TestAsAnExactGP:
         assert_close(
             model.likelihood(posterior).variance, expected.variance + model.likelihood.noise
         )
+
+    def test_changes_in_evaluation_mode_take_effect(self, backend):
+        model = lfm.LatentForceGP(T, Y, spring(backend=backend, start=0.0)).eval()
+        model(T + 0.5)
+        model.initialize(**{"covar_module.force.outputscale": 9.0, "likelihood.noise": 0.5})
+        assert_close(model(T + 0.5).mean, lfm.predict(model, T + 0.5).output.mean)
+        model.set_train_data(T[:4], Y[:4], strict=False)
+        fresh = lfm.LatentForceGP(T[:4], Y[:4], model.covar_module, noise=0.5)
+        assert_close(model(T + 0.5).mean, fresh.eval()(T + 0.5).mean)
 
     def test_outputs_at_different_rates_equal_gaps(self, backend):
         t, y = series(outputs=(2,))
