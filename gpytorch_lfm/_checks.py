@@ -33,8 +33,9 @@ def as_tensor(value: Any, name: str, device: torch.device | None = None) -> Tens
         kind = np.asarray(value).dtype.kind
         if kind in "cmMSU":
             raise TypeError("it holds complex numbers, dates or text")
-        if kind == "O" and hasattr(value, "to_numpy"):
-            value = value.to_numpy(dtype=np.float64, na_value=np.nan)
+        if kind == "O" and (pandas := sys.modules.get("pandas")):  # NumPy cannot read pandas' NA
+            value = np.asarray(value)
+            value = np.where(pandas.isna(value), np.nan, value)
         array = np.array(value, dtype=np.float64, order="C")
     except (TypeError, ValueError) as error:
         raise TypeError(
@@ -70,7 +71,8 @@ def as_psd(value: Any, name: str, size: int, *, definite: bool = False) -> Tenso
     scale = matrix.detach().diagonal(dim1=-2, dim2=-1).abs().sqrt()
     scale = torch.where(scale > 0, scale, scale.amax(-1, keepdim=True)).clamp_min(1e-150)
     unit = matrix.detach() / scale[..., :, None] / scale[..., None, :]
-    round_off = size * (1e-6 if getattr(value, "dtype", None) == torch.float32 else 1e-12)
+    single = read((matrix == matrix.float()).all(), False)  # computed in float32, it would seem
+    round_off = size * (1e-6 if single else 1e-12)
     if read((unit - unit.mT).abs().max(), 0.0) > max(round_off, 1e-9):
         raise ValueError(f"`{name}` is not symmetric. Pass a symmetric matrix.")
     smallest = read(torch.linalg.eigvalsh(unit).min(), 1.0)

@@ -16,7 +16,6 @@ from torch import Tensor
 
 from .._checks import as_tensor
 from .._prior import QUANTITIES, Data, MarkovPrior, Moments, Prior, Quantity
-from ..forces.augment import Augmented
 from ..systems.constraints import check_parameters
 from .dense import DenseSolver
 from .kernel import LatentForceKernel
@@ -170,20 +169,6 @@ class Problem:
             padding = (0, mean.shape[-1] - response.shape[-1])
             mean = mean + torch.nn.functional.pad(response, padding)
         return train[..., 0].amax(-1), mean, covariance
-
-    def augmented(self) -> Augmented:
-        """The model as one augmented system, with any scaling around the kernel folded in."""
-        term, *others = self._terms
-        if others or term.kernel is not self.kernel:
-            raise ValueError(
-                "`model` has other kernels beside its LatentForceKernel, which a controller "
-                "cannot follow. Make them forces of the system instead."
-            )
-        model, scale = self.kernel.augmented(), term.scale()
-        if scale is None:
-            return model
-        scale = scale[..., None, None]
-        return model._replace(B=model.B * scale.sqrt(), covariance=model.covariance * scale)
 
     def mean(self, x: Tensor, quantity: Quantity) -> Tensor:
         """The prior mean at ``x``, which broadcasts against ``(..., m, k)``."""
