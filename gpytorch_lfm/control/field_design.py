@@ -16,15 +16,16 @@ from ..gp.fields import state_space_field
 from ..gp.kernel import LatentForceKernel
 from ..state_space.field_dynamics import augment_part
 from ..systems.modal import ModalSystem, each_mode
-from .design import _warn_of_bias, design, design_for
+from .design import design, design_for, warn_of_bias
 from .law import Law
 from .objective import Objective, as_state
 
 
 @design_for.register(ModalSystem)
 def _design_for(system: ModalSystem, kernel: LatentForceKernel, objective: Objective) -> Law:
-    by_mode = _by_mode(objective, *system._table().shape[-2:])
-    if by_mode is None or system._actuators is not None or objective.operating_point is not None:
+    distributed = system._actuators is None and objective.operating_point is None
+    by_mode = _by_mode(objective, *system._table().shape[-2:]) if distributed else None
+    if by_mode is None:
         return design_for.dispatch(object)(system, kernel, objective)
 
     prior = state_space_field(system, kernel)
@@ -38,7 +39,7 @@ def _design_for(system: ModalSystem, kernel: LatentForceKernel, objective: Objec
 
     law = design(model, by_mode)
     if objective.offset_free:
-        _warn_of_bias(model)
+        warn_of_bias(model)
     return replace(
         law,
         gain=_join(law.gain, places),

@@ -60,7 +60,7 @@ class StateSpaceField(ModalPrior, MarkovPrior):
         dynamics, survey = self.dynamics(), Survey(self.field.modes, x, values, noise)
         if dynamics.splits and (pooled or not survey.noise_varies) and survey.is_orthogonal():
             return SplitSolver(dynamics, survey, self._temporal(dynamics.models[0]))
-        return CoupledSolver(dynamics, survey, self.start)
+        return CoupledSolver(dynamics, survey, self.start, self.engine)
 
     def scaled(self, factor: Tensor) -> "StateSpaceField":
         initial = self.field.initial

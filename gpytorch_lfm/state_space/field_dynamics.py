@@ -110,6 +110,11 @@ class FieldDynamics:
         assert self.field.initial is not None
         return total + self._put(self.field.initial[..., None, :, :], self._physical[None])
 
+    def sde(self) -> tuple[Tensor, Tensor]:
+        """The dense A, and the density W of the noise."""
+        models = self.models
+        return self._overlay([m.A for m in models]), self._add([m.B @ m.B.mT for m in models])
+
     def transitions(self, steps: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
         """The diagonal blocks of F, and the dense Q, for each step in turn."""
         lengths, index = distinct(steps)

@@ -19,6 +19,10 @@ from .field_dynamics import FieldDynamics
 from .field_survey import Survey
 from .prior import StateSpacePrior
 
+# With no more states than this, and this many sensors at an instant, a step costs less than the
+# Python that would call BLAS for it. The ordinary engines are then several times faster.
+_FEW_STATES, _FEW_SENSORS = 32, 8
+
 
 class SplitSolver:
     """Every mode is an ordinary small chain, measured by its own projection of the sensors."""
@@ -112,12 +116,15 @@ class SplitSolver:
 class CoupledSolver:
     """One filter with a dense covariance."""
 
-    def __init__(self, dynamics: FieldDynamics, survey: Survey, start: Tensor | None) -> None:
-        self.dynamics, self.survey, self.start = dynamics, survey, start
+    def __init__(
+        self, dynamics: FieldDynamics, survey: Survey, start: Tensor | None, engine: str
+    ) -> None:
+        self.dynamics, self.survey, self.start, self.engine = dynamics, survey, start, engine
         self.projected = not survey.noise_varies and survey.projection is not None
         width = (
             len(dynamics.field.modes) if self.projected else max(survey.layout.counts, default=0)
         )
+        self.small = dynamics.size <= _FEW_STATES and 0 < width <= _FEW_SENSORS
         check_memory(
             8 * width * (width + dynamics.size),
             survey.x.device,
@@ -128,7 +135,10 @@ class CoupledSolver:
     def evidence(self) -> tuple[Tensor, Tensor]:
         extra = self.survey.projection if self.projected else None
         more = (0.0, 0.0) if extra is None else extra.evidence()
-        quadratic, logdet, _, _ = field_filter.evidence(*self._plan(None, self.projected)[0])
+        if self.small:
+            quadratic, logdet = self._evidence_as_chain()
+        else:
+            quadratic, logdet, _, _ = field_filter.evidence(*self._plan(None, self.projected)[0])
         return quadratic + more[0], logdet + more[1]
 
     def solve(self) -> tuple[Tensor, Tensor]:
@@ -177,6 +187,13 @@ class CoupledSolver:
         last = self.survey.x[:, 0].amax(0, keepdim=True)
         _, _, mean, covariance = field_filter.evidence(*self._plan(last, self.projected)[0])
         return mean.mT, (covariance + covariance.mT)[None] / 2
+
+    def _evidence_as_chain(self) -> tuple[Tensor, Tensor]:
+        dynamics, (rows, data) = self.dynamics, self.survey.one_by_one(projected=self.projected)
+        output = rows @ dynamics.readout("output")
+        matrices = *dynamics.sde(), dynamics.covariance(), output, output[:0], output[:0]
+        quadratic, logdet = StateSpacePrior(*matrices, self.start, self.engine).evidence(data)
+        return quadratic, logdet[0]
 
     def _plan(
         self, wanted: Tensor | None, projected: bool

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from .._checks import read
+from .._prior import Data
 from ..forces.layout import Layout
 from ..systems.modes import Modes
 from .field_filter import Readings, Schedule
@@ -105,6 +106,16 @@ class Survey:
             gathers = []
         placed = dict(zip(steps, gathers, strict=True))
         return [placed.get(step) for step in range(length)]
+
+    def one_by_one(self, *, projected: bool) -> tuple[Tensor, Data]:
+        """Rows over the modes, and the values at (time, index of row) pairs."""
+        layout = self.layout
+        if projected and (projection := self.projection) is not None:
+            _, T, values, noise, _ = projection
+            x = torch.cartesian_prod(layout.times, torch.arange(len(T)).to(T))
+            return T, Data(x, values.flatten(1), noise.repeat_interleave(len(T)))
+        x = torch.stack([layout.times[layout.instant], layout.site.double()], dim=1)
+        return self.rows, Data(x, self.values, self.noise)
 
     def restore(self, results: Tensor, fill: float) -> Tensor:
         """Results ``(..., present)`` with ``fill`` put back where values are missing."""

@@ -53,6 +53,11 @@ def make_kernel(kind, backend="state_space"):
     elif kind == "confined":
         system = lfm.Heat(0.05, 0.3, SQUARE, (3, 2), "neumann", sources=["x-", bump])
         force = [ScaleKernel(MaternKernel(1.5)), MaternKernel(0.5)]
+    elif kind == "actuators":
+        system = lfm.Heat(
+            0.05, 0.3, SQUARE, (3, 2), ["neumann", "dirichlet"], actuators=[bump, "x+"]
+        )
+        force = product(2)
     elif kind == "mixed":
         sources = ["distributed", bump, "distributed"]
         system = lfm.Heat(0.05, -0.1, SQUARE, (3, 2), sources=sources)

@@ -7,7 +7,7 @@ from gpytorch.kernels import MaternKernel, RBFKernel, ScaleKernel
 
 import gpytorch_lfm as lfm
 from gpytorch_lfm._prior import QUANTITIES, Data
-from gpytorch_lfm.state_space import field_filter
+from gpytorch_lfm.state_space import field_filter, field_solvers
 from gpytorch_lfm.state_space.field_solvers import CoupledSolver, SplitSolver
 from tests.gp.field_cases import (
     SQUARE,
@@ -31,6 +31,11 @@ CASES = [
     ("confined", "averages"),
     ("mixed", "dropouts"),
 ]
+
+
+@pytest.fixture(autouse=True)
+def _treat_every_field_as_large(monkeypatch):
+    monkeypatch.setattr(field_solvers, "_FEW_STATES", 0)
 
 
 def likelihood_and_gradients(model, *extra):
@@ -59,6 +64,15 @@ def test_backends_agree(kind, layout):
     for quantity in QUANTITIES:
         for pair in zip(getattr(actual, quantity), getattr(expected, quantity), strict=True):
             assert_close(*pair)
+
+
+@pytest.mark.parametrize(("kind", "layout"), CASES[1:])
+def test_small_fields_give_the_same_evidence_on_the_ordinary_engines(kind, layout, monkeypatch):
+    expected = likelihood_and_gradients(make_model(kind, layout))
+    monkeypatch.setattr(field_solvers, "_FEW_STATES", 99)
+    monkeypatch.setattr(field_solvers, "_FEW_SENSORS", 99)
+    for pair in zip(likelihood_and_gradients(make_model(kind, layout)), expected, strict=True):
+        assert_close(*pair)
 
 
 @pytest.mark.parametrize(
@@ -109,7 +123,7 @@ def test_a_grid_given_in_float32_still_splits():
     kernel = make_kernel("heat")
     solver = kernel.prior(x).solver(x, y[None], noise)
     assert type(solver) is SplitSolver
-    dense = CoupledSolver(solver.dynamics, solver.survey, None)
+    dense = CoupledSolver(solver.dynamics, solver.survey, None, "auto")
     for pair in zip(solver.evidence(), dense.evidence(), strict=True):
         assert_close(*pair, 1e-7)
 
@@ -221,7 +235,7 @@ def test_a_growing_field_stays_exact_over_a_long_run():
     kernel = lfm.LatentForceKernel(heat, product(1), start=0, backend="state_space")
     x = at_every(torch.arange(300) / 2, midpoints([(0, 2)], [4]))
     solver = kernel.prior(x).solver(x, torch.randn(1, len(x)), torch.tensor(0.1).expand(len(x)))
-    dense = CoupledSolver(solver.dynamics, solver.survey, torch.zeros(1))
+    dense = CoupledSolver(solver.dynamics, solver.survey, torch.zeros(1), "auto")
     for pair in zip(dense.evidence(), solver.evidence(), strict=True):
         assert_close(*pair)
 
