@@ -11,8 +11,8 @@ from gpytorch.constraints import Interval
 from gpytorch.priors import Prior
 from torch import Tensor
 
-from gpytorch_lfm._checks import as_tensor, check_finite, read
-from gpytorch_lfm.systems.constraints import LogIfPositive, Symmetric, check_parameters
+from .._checks import as_tensor, check_finite, read
+from .constraints import LogIfPositive, Symmetric, check_parameters
 
 
 class Matrices(NamedTuple):

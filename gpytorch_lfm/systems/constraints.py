@@ -11,7 +11,7 @@ import torch
 from gpytorch.constraints import Interval
 from torch import Tensor, nn
 
-from gpytorch_lfm._checks import read
+from .._checks import read
 
 
 class LogIfPositive(Interval):

@@ -4,7 +4,6 @@ SciPy's and torch's L-BFGS do neither, and they take many times as many steps fr
 start, where the curvature in a log scale falls exponentially along the way.
 """
 
-import math
 from collections import deque
 from collections.abc import Callable
 
@@ -14,6 +13,7 @@ from .objective import Trial
 
 _MEMORY = 60
 _BACKTRACKS = 8
+_PATIENCE = 12
 _LONGEST = 8.0  # the longest step, in units
 
 
@@ -26,45 +26,44 @@ class Climb:
         units: A change in each coordinate that is large, but not absurd.
 
     Attributes:
+        origin: Where it began.
         top: The highest trial so far.
-        promise: The further rise that the quadratic model expects.
-        stuck: Whether no step along the gradient rises.
     """
 
     def __init__(
         self, objective: Callable[[np.ndarray], Trial], point: np.ndarray, units: np.ndarray
     ) -> None:
-        self.objective, self.units = objective, units
-        self.top = objective(point)
-        self.evaluations, self.promise, self.stuck = 1, math.inf, self.top.gradient is None
-        self._reach, self._rise = 2.0, math.inf
-        if not self.stuck:
+        self.objective, self.origin, self.units = objective, point, units
+        self.top, self._evaluations, self._reach = objective(point), 1, 2.0
+        self._rises: deque[float] = deque(maxlen=_PATIENCE + len(point))
+        if self.top.error is None:
             self._forget()
 
-    def run(self, evaluations: int, tolerance: float) -> None:
-        """Climb until less than ``tolerance`` is left, or for about so many evaluations."""
-        limit = self.evaluations + evaluations
-        while not self.stuck and self.evaluations < limit:
+    def run(self, evaluations: int, tolerance: float) -> bool:
+        """Climb for about so many evaluations; return whether no more than a little is left."""
+        limit, rises = self._evaluations + evaluations, self._rises
+        tolerance = max(tolerance, 1e-12 * abs(self.top.value))  # round-off in a long sum
+        while self.top.error is None and self._evaluations < limit:
             slope = self._slope(self.top)
             direction = self._newton(slope)
-            self.promise = slope @ direction / 2
+            promise = slope @ direction / 2
             # Old, sharply curved steps can make the promise small while a slope remains.
             level = np.abs(slope).max() ** 2 < 1e4 * tolerance
-            if self.promise < tolerance and self._rise < (10 if level else 1e-2) * tolerance:
-                return
-            if not self._step(slope, direction):
-                self.stuck = not self._pairs or self.promise < max(tolerance, self._round_off())
-                if not self.stuck:
-                    self._forget()
+            if rises and promise < tolerance and rises[-1] < (10 if level else 1e-2) * tolerance:
+                return True
+            if len(rises) == rises.maxlen and sum(rises) < max(1e-3, 10 * tolerance):
+                return True  # creeping along a ridge
+            if not self._step(slope, direction, tolerance):
+                if (little := promise < max(1e-2, 100 * tolerance)) or not self._pairs:
+                    return bool(little)
+                self._forget()
+        return False
 
     def move_to(self, objective: Callable[[np.ndarray], Trial], growth: float) -> None:
         """Carry on up another objective that is about ``growth`` times as curved."""
-        self.objective, self.top = objective, objective(self.top.point)
-        self.promise, self._rise, self.stuck = math.inf, math.inf, self.top.gradient is None
+        self.objective, self.top, self._reach = objective, objective(self.top.point), 1.0
+        self._rises.clear()
         self._rescale(1 / growth)
-
-    def _round_off(self) -> float:
-        return 1e-4 + 1e-11 * abs(self.top.value)
 
     def _slope(self, trial: Trial) -> np.ndarray:
         assert trial.gradient is not None
@@ -90,7 +89,7 @@ class Climb:
             vector = vector + (weight * share - y @ vector) * s
         return vector
 
-    def _step(self, slope: np.ndarray, direction: np.ndarray) -> bool:
+    def _step(self, slope: np.ndarray, direction: np.ndarray, tolerance: float) -> bool:
         """Rise along ``direction`` and learn from it, or return False."""
         longest, rate = np.abs(direction).max(), slope @ direction
         if not rate > 0:
@@ -98,11 +97,11 @@ class Climb:
         length = first = min(1.0, self._reach / longest)
         for _ in range(_BACKTRACKS):
             trial = self.objective(self.top.point + length * direction * self.units)
-            self.evaluations += 1
+            self._evaluations += 1
             rise = trial.value - self.top.value
             if rise > 1e-4 * length * rate:
                 break
-            if length * rate < 1e-2 * self._round_off():
+            if length * rate < tolerance:
                 return False
             length *= min(max(length * rate / (length * rate - rise) / 2, 0.1), 0.5)
         else:
@@ -111,7 +110,8 @@ class Climb:
         s, y = length * direction, slope - self._slope(trial)
         grown = 2 * self._reach if length < 1 else self._reach
         self._reach = min(grown, _LONGEST) if length == first else max(2 * length * longest, 0.5)
-        self.top, self._rise = trial, rise
+        self.top = trial
+        self._rises.append(rise)
         if (curvature := s @ y) > 1e-8 * length * rate:
             self._rescale(min(max(curvature / (y @ self._newton(y)), 1.0), 10.0))
             self._pairs.append((s, y / curvature, 1 / curvature))

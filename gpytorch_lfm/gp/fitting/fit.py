@@ -10,7 +10,6 @@ from gpytorch.utils.warnings import NumericalWarning
 from tqdm import tqdm
 
 from ...systems.constraints import check_parameters
-from ..inference import log_marginal_likelihood
 from ..laplace import ConvergenceWarning
 from ..problem import Problem
 from .objective import Objective
@@ -72,7 +71,9 @@ def _run(search: Search, progress: bool | None) -> tuple[int, bool]:
 
         objective.watch = watch
         try:
-            search.run()
+            with warnings.catch_warnings():  # about the starts, not the result
+                warnings.simplefilter("ignore")
+                search.run()
         except KeyboardInterrupt:
             search.settle()
             return count, True
@@ -82,8 +83,8 @@ def _run(search: Search, progress: bool | None) -> tuple[int, bool]:
 
 
 def _warn(search: Search) -> None:
-    with torch.no_grad():  # the model's own warnings, which were silenced at trial points
-        log_marginal_likelihood(search.objective.model)
+    for warning in search.objective.best.warned:
+        warnings.warn(warning, stacklevel=3)
     if advice := floor_advice(search.objective):
         warnings.warn(advice, NumericalWarning, stacklevel=3)
     if not search.converged:

@@ -2,8 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from copy import copy
 from typing import NamedTuple
 
@@ -14,9 +13,14 @@ from gpytorch.models import ExactGP
 from gpytorch.utils.errors import NanError, NotPSDError
 from torch import Tensor
 
+from ...systems.base import System
+from ...systems.nonlinear import NonlinearSystem
+from ..base_kernel import PriorKernel
 from ..inference import log_marginal_likelihood
 from ..laplace import ConvergenceWarning
 from ..problem import in_float64
+from ..slow_paths import SlowPaths
+from ..terms import latent_force_kernel
 from .coordinates import Coordinates
 
 #: What a model raises at parameters for which it cannot be computed.
@@ -30,6 +34,7 @@ class Trial(NamedTuple):
     value: float
     gradient: np.ndarray | None = None
     shares: np.ndarray | None = None  # the log likelihood of each series of a batch
+    warned: tuple[Warning | str, ...] = ()  # held back, as they matter only at the result
     error: Exception | None = None
 
 
@@ -46,6 +51,7 @@ class Objective:
         with torch.no_grad():
             self.model = in_float64(model).train()
             self.batch = _batch_shape(self.model)
+        self._renew_warnings()
         paths = [path for path, raw in model.named_parameters() if raw.requires_grad]
         self.coordinates = Coordinates(self.model, paths, self.batch)
         self.best = Trial(self.coordinates.read(), -math.inf)
@@ -53,8 +59,11 @@ class Objective:
 
     def __call__(self, point: np.ndarray, gradient: bool = True) -> Trial:
         self.coordinates.write(point)
+        self._renew_warnings()
         try:
-            with _quietly(), torch.set_grad_enabled(gradient):
+            with warnings.catch_warnings(record=True) as caught, torch.set_grad_enabled(gradient):
+                warnings.simplefilter("always")
+                warnings.simplefilter("error", ConvergenceWarning)
                 shares = log_marginal_likelihood(self.model)
                 total = shares.sum() + self.log_prior()
                 slope = self.coordinates.gradient(point, total) if gradient else None
@@ -63,7 +72,8 @@ class Objective:
                     "The log likelihood of `model`, or its gradient, is NaN or infinite at every "
                     "start tried. Check its data, its fixed parameters and its priors."
                 )
-            trial = Trial(point, total.item(), slope, shares.numpy(force=True).ravel())
+            warned = tuple({str(each.message): each.message for each in caught}.values())
+            trial = Trial(point, total.item(), slope, shares.numpy(force=True).ravel(), warned)
         except BAD_POINT as error:
             trial = Trial(point, -math.inf, error=error.with_traceback(None))
         except ConvergenceWarning as warning:
@@ -81,11 +91,18 @@ class Objective:
         terms += [term.loss(*model.train_inputs) for term in model.added_loss_terms()]
         return sum(term.sum() for term in terms)
 
+    def linearised(self) -> "Objective":
+        """The objective with the linear part of its nonlinear physics, which must be fixed."""
+        part = self._twin()
+        kernel = latent_force_kernel(part.model)
+        assert kernel is not None
+        kernel.system = linear_part(kernel.system)
+        return part
+
     def on_rows(self, rows: np.ndarray) -> "Objective":
-        """The objective, in the same coordinates, of some rows of the data."""
-        part = copy(self)
-        with torch.no_grad():
-            part.model = model = in_float64(self.model)
+        """The objective of some rows of the data."""
+        part = self._twin()
+        model = part.model
         count = model.train_inputs[0].shape[-2]
         index = torch.as_tensor(rows, device=model.train_targets.device)
         axis = -len(model.forward(*model.train_inputs).event_shape)
@@ -94,18 +111,27 @@ class Objective:
         for module in model.modules():
             if isinstance(module, FixedGaussianNoise):
                 module.noise = module.noise.unflatten(-1, (count, -1))[..., index, :].flatten(-2)
-        part.coordinates = Coordinates(model, [b.path for b in self.coordinates], self.batch)
-        part.best = Trial(self.best.point, -math.inf)
         return part
 
+    def _renew_warnings(self) -> None:
+        """A kernel warns of a slow path only once, and most trials' warnings are dropped."""
+        for module in self.model.modules():
+            if isinstance(module, PriorKernel):
+                module.slow_paths = SlowPaths()
 
-@contextmanager
-def _quietly() -> Iterator[None]:
-    """Warnings at a trial point say nothing about the result, but an unfound mode spoils it."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        warnings.simplefilter("error", ConvergenceWarning)
-        yield
+    def _twin(self) -> "Objective":
+        """An objective in the same coordinates, with a model of its own."""
+        twin = copy(self)
+        with torch.no_grad():
+            twin.model = in_float64(self.model)
+        twin.coordinates = Coordinates(twin.model, [b.path for b in self.coordinates], self.batch)
+        twin.best = Trial(self.best.point, -math.inf)
+        return twin
+
+
+def linear_part(system: System) -> System:
+    """The system, or its linearisation."""
+    return system.linearize() if isinstance(system, NonlinearSystem) else system
 
 
 def _batch_shape(model: ExactGP) -> tuple[int, ...]:

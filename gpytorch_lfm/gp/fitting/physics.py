@@ -13,21 +13,15 @@ import torch
 
 from ...systems.base import System
 from ...systems.modal import ModalSystem
-from ...systems.nonlinear import NonlinearSystem
 from ...systems.parallel import ParallelSystem
 from .coordinates import Block, Coordinates
-from .objective import BAD_POINT
+from .objective import BAD_POINT, linear_part
 from .survey import Series
 
 #: Takes a statistic of a series to its value for each entry of a block, given the entry's output.
 Lookup = Callable[[Block, Callable[[Series], float], np.ndarray | None], np.ndarray]
 Move = Callable[[np.ndarray], None]
 _Rate = Callable[[Series], float]
-
-
-def linear_part(system: System) -> System:
-    """The system, or its linearisation."""
-    return system.linearize() if isinstance(system, NonlinearSystem) else system
 
 
 def physics_moves(

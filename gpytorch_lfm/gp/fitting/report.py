@@ -7,9 +7,11 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from gpytorch.likelihoods.noise_models import _HomoskedasticNoiseBase
+from gpytorch.models import ExactGP
 from torch import Tensor
 
 from ..noise import OutputNoise
+from ..problem import in_float64
 from .coordinates import Block
 from .objective import Objective
 
@@ -71,10 +73,11 @@ class FitReport:
         point, estimates = self._best.point, {}
         for block in self._objective.coordinates:
             value, index = block.natural(point), block.index.ravel()
-            if self._covariance is None:
+            if self._curvature is None:
                 error, loose = np.full(value.shape, np.nan), np.zeros(value.shape, bool)
             else:
-                covariance = self._covariance[np.ix_(index, index)]
+                values, vectors = self._curvature
+                covariance = vectors[index] / np.maximum(values, _FLAT) @ vectors[index].T
                 jacobian = block.jacobian(point) * self._units[index]
                 size = np.abs(jacobian).max(-1).clip(1e-300)  # squares could overflow
                 jacobian = jacobian / size[:, None]
@@ -82,6 +85,7 @@ class FitReport:
                 error = np.where(spread > 0.3 / _FLAT**0.5, np.inf, spread * size)
                 error = error.reshape(value.shape)
                 loose = self._is_loose(block, np.sqrt(covariance.diagonal()).reshape(value.shape))
+                loose = loose | np.isinf(error)
             determined = torch.tensor(~loose, device=value.device)
             estimates[_name(block)] = Estimate(value, value.new_tensor(error), determined)
         return estimates
@@ -90,6 +94,34 @@ class FitReport:
     def undetermined(self) -> list[str]:
         """The parameters with an entry that the data do not determine."""
         return [name for name, found in self.parameters.items() if not found.determined.all()]
+
+    def plausible_models(self, count: int) -> list[ExactGP]:
+        """Float64 copies of the fitted model, with parameters drawn from their posterior.
+
+        :func:`predict` takes the parameters as known. The spread of its results over these
+        copies is what their uncertainty adds. The posterior is taken to be Gaussian in the log
+        scales, and no wider than a factor of e in any direction.
+
+        Args:
+            count: How many copies to draw.
+        """
+        if not isinstance(count, int) or count < 1:
+            raise ValueError(f"`count` is {count!r}. Pass a whole number, at least 1.")
+        if self._curvature is None:
+            raise ValueError(
+                f"This fit has no standard errors: it has over {_MOST} parameters, or was "
+                "interrupted at once. Fix some parameters, or fit again."
+            )
+        (values, vectors), models = self._curvature, []
+        root = self._units[:, None] * vectors / np.sqrt(np.maximum(values, 1.0))
+        for _ in range(100 * count):
+            point = self._best.point + root @ torch.randn(len(root), device="cpu").numpy()
+            if self._objective(point, gradient=False).error is None:  # else unstable, say
+                with torch.no_grad():
+                    models.append(in_float64(self._objective.model))
+            if len(models) == count:
+                return models
+        raise ValueError("The model cannot be computed near its fit. Constrain its parameters.")
 
     def __str__(self) -> str:
         ending = "Converged" if self.converged else "Did not converge"
@@ -136,13 +168,14 @@ class FitReport:
     def _is_loose(self, block: Block, spread: np.ndarray) -> np.ndarray:
         """Which entries are undetermined, given their standard errors in units."""
         # A free entry is loose if it is uncertain beside both its unit and its own size.
-        size = np.abs(block.get(self._best.point)) / self._units[block.index]
-        loose = (spread > np.where(block.free, np.maximum(size, 1), 1)) & block.used
+        units = self._units[block.index]
+        size = np.maximum(np.abs(block.get(self._best.point)), units)
+        loose = (spread * units > np.where(block.free, size, 1)) & block.used
         return loose | loose.swapaxes(-1, -2) if block.is_matrix else np.asarray(loose)
 
     @cached_property
-    def _covariance(self) -> np.ndarray | None:
-        """The inverse curvature, in units, by central differences of the gradient."""
+    def _curvature(self) -> tuple[np.ndarray, np.ndarray] | None:
+        """Its eigenvalues and eigenvectors, in units, by central differences of the gradient."""
         objective, point, units = self._objective, self._best.point, self._units
         if len(point) > _MOST or self._best.shares is None:
             return None
@@ -153,8 +186,7 @@ class FitReport:
                 below, above = (objective(point + s * step).gradient for s in (-1, 1))
                 if below is not None and above is not None:
                     curvature[i] = (below - above) * units / (2 * _STEP)
-        values, vectors = np.linalg.eigh((curvature + curvature.T) / 2)
-        return vectors / np.maximum(values, _FLAT) @ vectors.T
+        return np.linalg.eigh((curvature + curvature.T) / 2)
 
 
 def floor_advice(objective: Objective) -> str | None:

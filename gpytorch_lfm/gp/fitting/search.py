@@ -2,7 +2,8 @@
 
 import itertools
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -11,11 +12,8 @@ from ..base_kernel import PriorKernel
 from ..inference import is_exact
 from ..terms import latent_force_kernel
 from .climb import Climb
-from .objective import Objective, Trial
+from .objective import BAD_POINT, Objective, Trial
 from .starts import Starts
-
-_TOLERANCE = 1e-6  # nats
-_EVALUATIONS = 1000
 
 
 class _Effort(NamedTuple):
@@ -24,11 +22,14 @@ class _Effort(NamedTuple):
     values: int  # how much of the data ranks the starts
     starts: int
     heats: tuple[tuple[int, int], ...]  # how many climbs go on, for how many evaluations
+    evaluations: int = 1000  # for the winner
+    tolerance: float = 1e-6  # in nats
 
 
 _THOROUGH = _Effort(6000, 32, ((7, 6), (4, 10), (3, 30)))
 _DENSE = _THOROUGH._replace(values=300)
-_SPARING = _Effort(1500, 0, ((3, 5), (2, 8), (1, 30)))
+_FIELD = _Effort(3000, 0, ((3, 5), (2, 8), (1, 30)), 300, 1e-4)
+_LAPLACE = _Effort(600, 0, ((2, 5), (1, 30)), 100, 1e-2)
 
 
 class Search:
@@ -48,73 +49,114 @@ class Search:
     def run(self) -> None:
         """Search, or raise the model's own error if no start can be computed."""
         whole = self.objective
-        own = whole(whole.best.point, gradient=False)
-        self.converged = not whole.coordinates.size
-        if self.converged:
-            _require([own], own)
+        own, exact = whole.best.point, is_exact(whole.model)
+        if not len(own):
+            self.converged = _sound(whole(own, gradient=False))
             return
+        # An approximate model can take very long at a start that is far off, so there it waits.
+        error = whole(own, gradient=False).error if exact else None
         try:
             self._starts = Starts(whole)
         except Exception:
-            _require([own], own)  # the model's own error says more
+            _sound(whole(own, gradient=False))  # the model's own error says more
             raise
-        effort = self._effort()
-        growth = self._choose_rows(effort.values)
 
-        trials = self._screen(effort)
-        if own.error is not None:
-            _require((whole(trial.point, gradient=False) for trial in trials[:4]), own)
-        climbs = self._race(trials, effort)
-        if self._part is not whole:
-            for climb in climbs:
-                climb.move_to(whole, growth)
-            climbs = _leaders(climbs)
+        climbs: list[Climb] = []
+        for part, growth in self._parts():
+            self._part, effort = part, self._effort(part)
+            trials = self._screen(effort)
+            if error and all(whole(trial.point, gradient=False).error for trial in trials[:4]):
+                raise error  # too large for memory, say
+            climbs = self._race(trials, effort)
+            if climbs and self._part is not whole and (climbs := self._promote(climbs, growth)):
+                break
         if not climbs or whole.best.value > climbs[0].top.value + 1e-3:
             climbs.insert(0, self._climb(whole, whole.best.point))
-        winner = climbs[0]
-        _require([winner.top], winner.top)
-        self.units = winner.units
-        winner.run(_EVALUATIONS, _TOLERANCE)
-        self.converged = winner.promise < 1e-2
+        self._finish(climbs[0])
 
     def settle(self) -> None:
         """After an interruption, try on all the data the best point found on a part of it."""
         if self._part is not self.objective and self._part.best.value > -math.inf:
             self.objective(self._part.best.point, gradient=False)
 
-    def _effort(self) -> _Effort:
-        model = self.objective.model
-        if self._starts.is_field or not is_exact(model):
-            return _SPARING
+    def _effort(self, objective: Objective) -> _Effort:
+        model = objective.model
+        if not is_exact(model):
+            return _LAPLACE
+        if self._starts.is_field:
+            return _FIELD
         markov = any(isinstance(part, PriorKernel) and part.markov for part in model.modules())
         return _THOROUGH if markov else _DENSE
 
-    def _choose_rows(self, values: int) -> float:
-        """Rank the starts on about so many values, if that is far fewer; return the ratio."""
-        whole, times = self.objective, self._starts.inputs[0, :, 0]
-        instants, instant = np.unique(times, return_inverse=True)
-        total = whole.model.train_targets.numel()
-        keep = max(len(instants) * values // total, 32 if self._starts.is_field else 150)
-        if 1.5 * keep > len(instants):
-            return 1.0
-        physics = latent_force_kernel(whole.model)
-        if self._starts.is_field or (physics is not None and not physics.system.linear):
-            chosen = np.arange(keep)  # these pay for every gap
-        else:
-            # Unbroken runs show the short time scales, and scattered instants the long ones.
-            firsts = np.linspace(0, len(instants) - keep // 4, 3).astype(int)
-            scattered = np.random.default_rng(0).choice(len(instants), keep // 4, replace=False)
+    def _parts(self) -> Iterator[tuple[Objective, float]]:
+        """Objectives to search on, the cheapest first, and how many times more data there are."""
+        whole, physics = self.objective, latent_force_kernel(self.objective.model)
+        nonlinear = physics is not None and not physics.system.linear
+        candidates = [whole]
+        if physics is not None and nonlinear and not whole.coordinates.within(physics.system):
+            with suppress(*BAD_POINT):
+                if getattr(whole.model, "control", None) is None:
+                    candidates.insert(0, whole.linearised())
+        count = self._starts.inputs.shape[1]
+        for source in candidates:
+            unbroken = self._starts.is_field or (nonlinear and source is whole)  # gaps cost these
+            rows = self._rows(self._effort(source).values, unbroken)
+            part = source if len(rows) == count else source.on_rows(rows)
+            if part is not whole and self._is_usable(part):
+                yield part, count / len(rows)
+        yield whole, 1.0
+
+    def _rows(self, values: int, unbroken: bool) -> np.ndarray:
+        """The rows that hold about so many values, or all rows if that saves little."""
+        instants, instant = np.unique(self._starts.inputs[0, :, 0], return_inverse=True)
+        total, count = self.objective.model.train_targets.numel(), len(instants)
+        keep = max(count * values // total, 32 if self._starts.is_field else 150)
+        chosen = np.arange(count if 1.5 * keep > count else keep)
+        if len(chosen) < count and not unbroken:
+            # Runs show the short time scales, and scattered instants the long ones.
+            firsts = np.linspace(0, count - keep // 4, 3).astype(int)
+            scattered = np.random.default_rng(0).choice(count, keep // 4, replace=False)
             chosen = np.r_[(firsts[:, None] + np.arange(keep // 4)).ravel(), scattered]
-        rows = np.flatnonzero(np.isin(instant, chosen))
-        part = whole.on_rows(rows)
+        return np.flatnonzero(np.isin(instant, chosen))
+
+    def _is_usable(self, part: Objective) -> bool:
+        if (~part.model.train_targets.isnan()).sum() < 50:
+            return False
         try:
-            usable = part(self._starts.point(self._middle()), gradient=False).error is None
+            part(self._starts.point(self._middle()), gradient=False)
         except (RuntimeError, IndexError):  # a module of the user's holds something for each row
-            usable = False
-        if not usable or part.model.train_targets.isnan().double().mean() > 0.9:
-            return 1.0
-        self._part = part
-        return len(times) / len(rows)
+            return False
+        return True
+
+    def _promote(self, climbs: list[Climb], growth: float) -> list[Climb]:
+        """Move the climbs that are still in the running from a part of the data to all of it."""
+        whole, own, lead = self.objective, self._starts.own, climbs[0].top.value
+        climbs = [climb for climb in climbs if climb.top.value > lead - 10]
+        for climb in climbs:
+            climb.move_to(whole, growth)
+        if not is_exact(whole.model) and self._part(own, gradient=False).value > lead - 300:
+            whole(own, gradient=False)
+        climbs = _leaders(climbs)
+        rivals = [c for c in climbs if c.top.value > climbs[0].top.value - 10 * growth]
+        if len(rivals) > 1 and is_exact(whole.model):
+            for climb in rivals:
+                climb.run(8, 1e-2)
+        return _leaders(climbs)
+
+    def _finish(self, climb: Climb) -> None:
+        _sound(climb.top)
+        effort, self.units = self._effort(self.objective), climb.units
+        self.converged = climb.run(effort.evaluations, effort.tolerance)
+        # A scale that has sunk far has almost no slope in its log, even if it should rise again.
+        top, back = climb.top, climb.origin - climb.top.point
+        sunk = (np.abs(back) > 6) & (back * top.gradient > 0) & ~self.objective.coordinates.free
+        for i in np.flatnonzero(sunk)[:8]:
+            for gap in 2, 5:
+                point = top.point.copy()
+                point[i] = climb.origin[i] - gap * np.sign(back[i])
+                self.objective(point, gradient=False)
+        if self.objective.best.value > top.value + max(1e-3, effort.tolerance):
+            self._finish(self._climb(self.objective, self.objective.best.point))
 
     def _middle(self) -> tuple[int, ...]:
         return tuple(1 if len(moves) == 4 else 0 for moves in self._starts.choices)
@@ -157,7 +199,7 @@ class Search:
         for count, evaluations in effort.heats:
             climbs = _leaders(climbs)[:count]
             for climb in climbs:
-                climb.run(evaluations, 1e-2)
+                climb.run(evaluations, max(1e-2, 10 * effort.tolerance))
             crossed = self._crossed([climb.top for climb in climbs])
             climbs += [self._climb(self._part, trial.point) for trial in crossed]
         return _leaders(climbs)
@@ -206,12 +248,14 @@ def _leaders(climbs: list[Climb]) -> list[Climb]:
     kept: list[Climb] = []
     for climb in sorted(climbs, key=lambda climb: -climb.top.value):
         gaps = [np.abs((climb.top.point - k.top.point) / climb.units).max() for k in kept]
-        if climb.top.error is None and min(gaps, default=1) > 0.3:
+        level = bool(kept) and kept[-1].top.value - climb.top.value < 1e-2  # on one ridge
+        if climb.top.error is None and min(gaps, default=1) > 0.3 and not level:
             kept.append(climb)
     return kept
 
 
-def _require(trials: Iterable[Trial], own: Trial) -> None:
-    """Raise the error of ``own`` unless one of the trials has none."""
-    if own.error is not None and all(trial.error is not None for trial in trials):
-        raise own.error
+def _sound(trial: Trial) -> bool:
+    """True, or the trial's error raised."""
+    if trial.error is not None:
+        raise trial.error
+    return True

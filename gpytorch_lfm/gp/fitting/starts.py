@@ -22,8 +22,8 @@ from ..kernel import LatentForceKernel
 from ..poisson import PoissonLikelihood
 from ..terms import latent_force_kernel
 from .coordinates import Block
-from .objective import BAD_POINT, Objective
-from .physics import Move, linear_part, physics_moves
+from .objective import BAD_POINT, Objective, linear_part
+from .physics import Move, physics_moves
 from .survey import Series, extent
 
 _LEVELS = 4  # lengthscales to try
