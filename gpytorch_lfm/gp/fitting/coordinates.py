@@ -128,7 +128,7 @@ class Coordinates:
     """The blocks of the tensors at ``paths`` in a model whose data are a ``batch`` of series."""
 
     def __init__(self, model: nn.Module, paths: list[str], batch: tuple[int, ...]) -> None:
-        tensors, self.size = dict(model.named_parameters()), 0
+        tensors, self.size = dict(model.named_parameters(remove_duplicate=False)), 0
         self.blocks: list[Block] = []
         for path in paths:
             self.blocks.append(Block(model, path, tensors[path].requires_grad_(), self.size, batch))

@@ -1,10 +1,11 @@
 """The call that fits a model."""
 
-import math
 import time
 import warnings
+from contextlib import suppress
 
 import torch
+from gpytorch import settings
 from gpytorch.models import ExactGP
 from gpytorch.utils.warnings import NumericalWarning
 from tqdm import tqdm
@@ -25,8 +26,8 @@ def fit(model: ExactGP, *, progress: bool | None = None) -> FitReport:
     do not require a gradient stay as they are. The work is done in float64, whatever the model's
     dtype and GPyTorch's settings, and uses no global random numbers.
 
-    An error leaves the model as it was. Ctrl-C leaves it at the best parameters so far, and
-    returns a report that says so.
+    An error leaves the model as it was. ``KeyboardInterrupt`` leaves it at the best parameters
+    so far, and is raised again.
 
     Args:
         model: A :class:`LatentForceGP` or any other ``ExactGP``.
@@ -36,29 +37,25 @@ def fit(model: ExactGP, *, progress: bool | None = None) -> FitReport:
         A report, which prints the parameters with their standard errors.
     """
     began = time.perf_counter()
-    with torch.inference_mode(False), torch.enable_grad():
+    with torch.inference_mode(False), torch.enable_grad(), settings.lazily_evaluate_kernels(True):
         Problem(model)  # refuses what is no ExactGP, or has no data
         check_parameters(model)
-        objective = Objective(model)
-        search = Search(objective)
-        evaluations, interrupted = _run(search, progress)
-        if objective.best.value > -math.inf:
-            objective.coordinates.write(objective.best.point)
-            if not interrupted:
-                _warn(search)
-            _copy_back(objective, model)
-    return FitReport(
-        objective,
-        search.units,
-        converged=search.converged,
-        interrupted=interrupted,
-        evaluations=evaluations,
-        seconds=time.perf_counter() - began,
-    )
+        search = Search(Objective(model))
+        try:
+            evaluations = _run(search, progress)
+        except KeyboardInterrupt:
+            with suppress(KeyboardInterrupt):  # a second one will not wait
+                search.settle()
+            _copy_back(search.objective, model)
+            raise
+        _warn(search)
+        _copy_back(search.objective, model)
+    seconds = time.perf_counter() - began
+    return FitReport(search.objective, search.units, search.converged, evaluations, seconds)
 
 
-def _run(search: Search, progress: bool | None) -> tuple[int, bool]:
-    """Run a search; return how many evaluations it made, and whether it was interrupted."""
+def _run(search: Search, progress: bool | None) -> int:
+    """Run a search, and count its evaluations."""
     objective, count = search.objective, 0
     hidden = None if progress is None else not progress
     with tqdm(desc="fit", unit=" evaluations", leave=False, disable=hidden) as bar:
@@ -66,20 +63,14 @@ def _run(search: Search, progress: bool | None) -> tuple[int, bool]:
         def watch() -> None:
             nonlocal count
             count += 1
-            bar.set_postfix_str(f"best {objective.best.value:.2f}", refresh=False)
             bar.update()
 
         objective.watch = watch
-        try:
-            with warnings.catch_warnings():  # about the starts, not the result
-                warnings.simplefilter("ignore")
-                search.run()
-        except KeyboardInterrupt:
-            search.settle()
-            return count, True
-        finally:
-            objective.watch = None
-    return count, False
+        with warnings.catch_warnings():  # about the starts, not the result
+            warnings.simplefilter("ignore")
+            search.run()
+        objective.watch = None
+    return count
 
 
 def _warn(search: Search) -> None:
@@ -98,7 +89,10 @@ def _warn(search: Search) -> None:
 
 @torch.no_grad()
 def _copy_back(objective: Objective, model: ExactGP) -> None:
-    targets = dict(model.named_parameters())
+    if objective.best.shares is None:
+        return
+    objective.coordinates.write(objective.best.point)
+    targets = dict(model.named_parameters(remove_duplicate=False))
     for block in objective.coordinates:
         if not block.raw.to(targets[block.path].dtype).isfinite().all():
             raise ValueError(
@@ -109,6 +103,7 @@ def _copy_back(objective: Objective, model: ExactGP) -> None:
     model.train()  # this drops what was cached for prediction
     for block in objective.coordinates:
         targets[block.path].copy_(block.raw)
+    model.forward(*model.train_inputs)  # for layers that keep statistics, such as ScaleToBounds
     model.train(modes[model])
     for module, training in modes.items():
         module.training = training

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from gpytorch.likelihoods.noise_models import FixedGaussianNoise
 from gpytorch.models import ExactGP
-from gpytorch.utils.errors import NanError, NotPSDError
+from linear_operator.utils.errors import NanError, NotPSDError
 from torch import Tensor
 
 from ...systems.base import System
@@ -52,8 +52,10 @@ class Objective:
             self.model = in_float64(model).train()
             self.batch = _batch_shape(self.model)
         self._renew_warnings()
-        paths = [path for path, raw in model.named_parameters() if raw.requires_grad]
-        self.coordinates = Coordinates(self.model, paths, self.batch)
+        # A system that the mean shares goes by its last path, which is through the kernel.
+        named = model.named_parameters(remove_duplicate=False)
+        paths = {id(raw): path for path, raw in named if raw.requires_grad}
+        self.coordinates = Coordinates(self.model, list(paths.values()), self.batch)
         self.best = Trial(self.coordinates.read(), -math.inf)
         self.watch: Callable[[], None] | None = None
 

@@ -45,7 +45,6 @@ class FitReport:
         log_marginal_likelihood: log p(y), summed over all values and series, without priors.
         log_prior: The log density of the priors; 0 if there are none.
         converged: Whether the search ended at a maximum.
-        interrupted: Whether the user stopped it.
         evaluations: How often it computed the likelihood, of all the data or a part.
         seconds: How long it took.
     """
@@ -54,18 +53,15 @@ class FitReport:
         self,
         objective: Objective,
         units: np.ndarray,
-        *,
         converged: bool,
-        interrupted: bool,
         evaluations: int,
         seconds: float,
     ) -> None:
         self._objective, self._units, self._best = objective, units, objective.best
-        shares = self._best.shares
-        self.log_marginal_likelihood = np.nan if shares is None else float(shares.sum())
+        assert self._best.shares is not None
+        self.log_marginal_likelihood = float(self._best.shares.sum())
         self.log_prior = self._best.value - self.log_marginal_likelihood
-        self.converged, self.interrupted = bool(converged), interrupted
-        self.evaluations, self.seconds = evaluations, seconds
+        self.converged, self.evaluations, self.seconds = converged, evaluations, seconds
 
     @cached_property
     def parameters(self) -> dict[str, Estimate]:
@@ -109,8 +105,7 @@ class FitReport:
             raise ValueError(f"`count` is {count!r}. Pass a whole number, at least 1.")
         if self._curvature is None:
             raise ValueError(
-                f"This fit has no standard errors: it has over {_MOST} parameters, or was "
-                "interrupted at once. Fix some parameters, or fit again."
+                f"The model has over {_MOST} parameters, too many for their posterior. Fix some."
             )
         (values, vectors), models = self._curvature, []
         root = self._units[:, None] * vectors / np.sqrt(np.maximum(values, 1.0))
@@ -126,8 +121,7 @@ class FitReport:
     def __str__(self) -> str:
         ending = "Converged" if self.converged else "Did not converge"
         lines = [
-            f"{'Interrupted' if self.interrupted else ending} after {self.evaluations} "
-            f"evaluations, in {self.seconds:.1f} s.",
+            f"{ending} after {self.evaluations} evaluations, in {self.seconds:.1f} s.",
             f"Log marginal likelihood {self.log_marginal_likelihood:.2f}"
             + (f", log prior {self.log_prior:.2f}" if abs(self.log_prior) > 1e-6 else ""),
         ]
@@ -177,7 +171,7 @@ class FitReport:
     def _curvature(self) -> tuple[np.ndarray, np.ndarray] | None:
         """Its eigenvalues and eigenvectors, in units, by central differences of the gradient."""
         objective, point, units = self._objective, self._best.point, self._units
-        if len(point) > _MOST or self._best.shares is None:
+        if len(point) > _MOST:
             return None
         curvature = np.zeros((len(point), len(point)))
         with torch.inference_mode(False), torch.enable_grad():

@@ -27,9 +27,9 @@ class _Effort(NamedTuple):
 
 
 _THOROUGH = _Effort(6000, 32, ((7, 6), (4, 10), (3, 30)))
-_DENSE = _THOROUGH._replace(values=300)
 _FIELD = _Effort(3000, 0, ((3, 5), (2, 8), (1, 30)), 300, 1e-4)
 _LAPLACE = _Effort(600, 0, ((2, 5), (1, 30)), 100, 1e-2)
+_DENSE_VALUES = 300
 
 
 class Search:
@@ -83,10 +83,9 @@ class Search:
         model = objective.model
         if not is_exact(model):
             return _LAPLACE
-        if self._starts.is_field:
-            return _FIELD
+        effort = _FIELD if self._starts.is_field else _THOROUGH
         markov = any(isinstance(part, PriorKernel) and part.markov for part in model.modules())
-        return _THOROUGH if markov else _DENSE
+        return effort if markov else effort._replace(values=_DENSE_VALUES)
 
     def _parts(self) -> Iterator[tuple[Objective, float]]:
         """Objectives to search on, the cheapest first, and how many times more data there are."""

@@ -11,7 +11,7 @@ from functools import partial
 
 import numpy as np
 import torch
-from gpytorch import kernels, settings
+from gpytorch import kernels
 from gpytorch.lazy import LazyEvaluatedKernelTensor
 from gpytorch.likelihoods import BernoulliLikelihood
 from gpytorch.means import Mean
@@ -54,18 +54,13 @@ class Starts:
             for kernel, columns in _walk(root, np.arange(self.inputs.shape[-1]), len(roots) == 1):
                 self.choices += filter(None, self._choices_of(kernel, columns))
         self._amplitudes = [term for root in roots for term in self._amplitudes_of(root)]
-        self._means = [
-            block
-            for block in self.coordinates
-            if isinstance(block.module, Mean) or block.name == "initial_state"
-        ]
 
     def point(self, picks: Sequence[int] | None) -> np.ndarray:
         """The start with one move of each choice made or, for None, the model's own shapes."""
         point = self.own.copy()
         for moves, pick in zip(self.choices, picks or (), strict=False):
             moves[pick](point)
-        self._set_noise(point)
+        self._set_variances(point)
         with suppress(*BAD_POINT), np.errstate(all="ignore"):
             self._set_amplitudes(point, self._set_means(point))
         return point
@@ -84,7 +79,7 @@ class Starts:
     def _read_data(self) -> list[kernels.Kernel]:
         """Split the data into series, and return the kernels that see ``inputs``."""
         with torch.no_grad():
-            prior = self._prior(self.model.train_inputs)
+            prior = self.model.forward(*self.model.train_inputs)
         call = prior.lazy_covariance_matrix
         if isinstance(call, LazyEvaluatedKernelTensor):
             x, roots = call.x1, [call.kernel]
@@ -116,10 +111,6 @@ class Starts:
     def _by_member(self, tensor: Tensor, event: tuple[int, ...]) -> Tensor:
         """A tensor as ``(members, n, columns)``."""
         return tensor.expand(*self._batch, *event).reshape(math.prod(self._batch), event[0], -1)
-
-    def _prior(self, inputs: Sequence[Tensor]) -> torch.distributions.Distribution:
-        with settings.lazily_evaluate_kernels(True):
-            return self.model.forward(*inputs)
 
     def _lookup(
         self, block: Block, statistic: Callable[[Series], float], output: np.ndarray | None
@@ -166,22 +157,32 @@ class Starts:
         if scales is not None:
             scales.set(point, frequencies / 20)
 
-    def _set_noise(self, point: np.ndarray) -> None:
+    def _set_variances(self, point: np.ndarray) -> None:
+        """Set the noise, and the covariance between tasks."""
+
+        def each(block: Block, statistic: Callable[[Series], float], axis: int) -> np.ndarray:
+            several = block.index.ndim and block.index.shape[axis] == len(self._series[0])
+            output = np.indices(block.index.shape)[axis] if several else None
+            return self._lookup(block, statistic, output)
+
         def noise(series: Series) -> float:
             return series.noise if self._in_time else min(series.noise, 0.05 * series.variance)
 
-        outputs = len(self._series[0])
         for block in self.coordinates.within(self.model.likelihood):
             if block.name in ("noise", "task_noises"):
-                several = block.index.shape[-1:] == (outputs,)
-                output = np.indices(block.index.shape)[-1] if several else None
-                block.set(point, self._lookup(block, noise, output))
+                block.set(point, each(block, noise, -1))
+        for block in self.coordinates:
+            if isinstance(block.module, kernels.IndexKernel) and block.name == "var":
+                block.set(point, each(block, lambda s: s.variance / 2, -1))
+            elif block.name == "covar_factor" and (own := block.get(point)).all():
+                size = np.sqrt(each(block, lambda s: s.variance / 2, -2))
+                block.set(point, size * own / np.linalg.norm(own, axis=-1, keepdims=True))
 
     def _set_means(self, point: np.ndarray) -> np.ndarray:
         """Set the means' parameters by least squares; return each output's mean square left."""
         system = [] if self._physics is None else self.coordinates.within(self._physics.system)
         key = b"".join(point[block.index].tobytes() for block in system)
-        blocks = [b for b in self._means if isinstance(b.module, Mean) and b.free.all()]
+        blocks = [b for b in self.coordinates if isinstance(b.module, Mean) and b.free.all()]
         entries = np.concatenate([np.zeros(0, int), *(b.index.ravel() for b in blocks)])
         if key not in self._centred:
             residuals = self._least_squares(point, blocks)
@@ -193,7 +194,7 @@ class Starts:
         def mean_at(point: np.ndarray) -> np.ndarray:
             self.coordinates.write(point)
             with torch.no_grad():
-                mean = self._prior(self.model.train_inputs).mean
+                mean = self.model.forward(*self.model.train_inputs).mean
             return self._by_member(mean, self._event).numpy(force=True).copy()
 
         # The series of a batch do not feel each other's entries, so one probe serves them all.
@@ -248,7 +249,9 @@ class Starts:
         def shares() -> Tensor:
             self.coordinates.write(point)
             with self._linearised():
-                variance = self._prior(inputs).lazy_covariance_matrix.diagonal(dim1=-2, dim2=-1)
+                variance = self.model.forward(*inputs).lazy_covariance_matrix.diagonal(
+                    dim1=-2, dim2=-1
+                )
             variance = self._by_member(variance, (wanted[0].size,)).reshape(wanted.shape)
             return variance / variance.new_tensor(wanted)
 
