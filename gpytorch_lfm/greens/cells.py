@@ -17,8 +17,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gpytorch_lfm._checks import read
-from gpytorch_lfm.linalg.exponential import expand
+from .._checks import read
+from ..linalg.exponential import expand
 
 ORDER = 12  # nodes in a cell
 _ROOTS, _WEIGHTS = np.polynomial.legendre.leggauss(ORDER)

@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gpytorch_lfm._checks import read
-from gpytorch_lfm.linalg.exponential import transition
+from .._checks import read
+from ..linalg.exponential import transition
 
 _FORGOTTEN = 36  # time constants, after which the past has shrunk to round-off
 

@@ -13,21 +13,18 @@ import torch
 from gpytorch.kernels import AdditiveKernel, Kernel, RBFKernel, ScaleKernel
 from torch import Tensor
 
-from gpytorch_lfm._checks import check_memory, read
-from gpytorch_lfm._prior import Prior, Quantity, picks_output, rows_at
-from gpytorch_lfm.forces.algebra import join
-from gpytorch_lfm.forces.augment import Augmented, augment
-from gpytorch_lfm.forces.sde import NoStateSpaceForm, to_sde
-from gpytorch_lfm.linalg.equations import is_stable
-from gpytorch_lfm.linalg.exponential import transition
-from gpytorch_lfm.linalg.markov import markov_covariance, markov_variance
-from gpytorch_lfm.systems.base import Matrices
-from gpytorch_lfm.systems.constraints import check_parameters
-
+from .._checks import read
+from .._prior import Prior, Quantity, picks_output, rows_at
+from ..forces.algebra import join
+from ..forces.augment import Augmented, augment
+from ..forces.sde import NoStateSpaceForm, to_sde
+from ..linalg.equations import is_stable
+from ..linalg.exponential import transition
+from ..linalg.markov import markov_covariance, markov_variance
+from ..systems.base import Matrices
+from ..systems.constraints import check_parameters
 from .quadrature import QuadratureResponse
 from .rbf import RBFResponse
-
-_COPIES = 8  # dense matrices alive at once while one is built and differentiated
 
 
 class Response(Protocol):
@@ -89,12 +86,6 @@ class GreensPrior(Prior):
         shape = torch.Size([*batch, *sizes])
         if not shape.numel():
             return x1.new_zeros(shape)
-        check_memory(
-            _COPIES * shape.numel(),
-            x1.device,
-            f"A dense {sizes[0]} × {sizes[1]} covariance",
-            'Use backend="state_space", whose cost is linear in the number of times.',
-        )
         # The same objects on both sides tell a response that one triangle mirrors the other.
         symmetric = left == right and _interchangeable(x1, x2)
         parts = []

@@ -14,22 +14,24 @@ import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 from torch.nn.functional import embedding_bag, pad
+from torch.utils.checkpoint import checkpoint
 
-from gpytorch_lfm._checks import check_memory, read
-from gpytorch_lfm.linalg.markov import causal_product, join_triangles
-from gpytorch_lfm.linalg.recurrence import linear_scan
-
+from .._checks import check_memory, read
+from ..linalg.markov import causal_product, join_triangles
+from ..linalg.recurrence import linear_scan
 from .cells import ORDER, lagrange, reading, respond, take, triangle
 from .grid import Grid, memory
 from .sampling import Sampler, resolve
 
 _MOST_LAGS = 2**15  # cells, when the work is linear in their number
 _MOST_CELLS = 2**9  # and when it is quadratic
+_BLOCK = 2**22  # numbers of cov(z, z) that are spread out at a time
 
 
 @dataclass(frozen=True)
@@ -86,6 +88,32 @@ class QuadratureResponse:
         return _Settled(self.A, self.b, width, blocks, self.start is not None), origin
 
 
+class _Values(NamedTuple):
+    """Values as ``weights`` · z, each with the z of its own cell."""
+
+    cells: Tensor  # (m,): those that hold a time
+    place: Tensor  # (..., n): of each time among them
+    weights: Tensor  # (..., n, k, d + ORDER)
+
+    def part(self, index: Tensor) -> "_Values":
+        kept, place = self.place[..., index].unique(return_inverse=True)
+        return _Values(self.cells[kept], place, self.weights[..., index, :, :])
+
+    def times(self, table: Tensor) -> Tensor:
+        """The weights times the matrix that ``table (..., m, d + ORDER, c)`` has for their cell."""
+        # A bag of rows, so as not to hold a matrix of the table for each time.
+        numbers = torch.arange(table.shape[:-1].numel(), device=table.device)
+        index = take(numbers.view(*table.shape[:-2], 1, -1), self.place)
+        index, weights = torch.broadcast_tensors(index, self.weights)
+        sums = embedding_bag(
+            index.flatten(0, -2),
+            table.flatten(0, -2).contiguous(),
+            per_sample_weights=weights.flatten(0, -2),
+            mode="sum",
+        )
+        return sums.unflatten(0, weights.shape[:-1])
+
+
 class _Cells(ABC):
     """Covariances of values at times counted from the start of cell 0."""
 
@@ -98,12 +126,12 @@ class _Cells(ABC):
         self.increments = triangle(A, b, self.grid.width, whole, self.jump)
 
     @abstractmethod
-    def joint(self, p: Tensor, q: Tensor) -> Tensor:
-        """cov(z, z) between each of the cells ``p`` and each of ``q``, with k⁺ for the kernel."""
+    def joint(self, first: _Values, second: _Values) -> Tensor:
+        """The covariance ``(..., n1, k1, n2, k2)`` with k⁺ for the kernel."""
 
     @abstractmethod
-    def marginal(self, p: Tensor) -> Tensor:
-        """The diagonal blocks of ``joint(p, p)``."""
+    def marginal(self, values: _Values) -> Tensor:
+        """The diagonal of ``joint(values, values)``."""
 
     @abstractmethod
     def kinks(self, cell: Tensor) -> Tensor:
@@ -111,24 +139,18 @@ class _Cells(ABC):
 
     def below(self, t1: Tensor, rows1: Tensor, t2: Tensor, rows2: Tensor) -> Tensor:
         """The covariance ``(..., n1, k1, n2, k2)``, right where t1 >= t2."""
-        (p, place1, weights1), (q, place2, weights2) = self._read(t1, rows1), self._read(t2, rows2)
-        self._check_memory(len(p) * len(q))
-        half = _combine(self.joint(p, q).movedim((-3, -1), (-4, -3)).flatten(-2), place2, weights2)
-        half = half.flatten(-3, -2).mT.unflatten(-2, (len(p), -1))
-        smooth = _combine(half, place1, weights1).unflatten(-1, weights2.shape[-3:-1])
+        smooth = self.joint(self._read(t1, rows1), self._read(t2, rows2))
         return smooth + causal_product(self.grid.A, t1, rows1[..., :-1], t2, self._kink(t2, rows2))
 
     def variance(self, t: Tensor, rows: Tensor) -> Tensor:
-        p, place, weights = self._read(t, rows)
-        smooth = (weights @ take(self.marginal(p), place) * weights).sum(-1)
+        smooth = self.marginal(self._read(t, rows))
         return smooth + (rows[..., :-1] * self._kink(t, rows)).sum(-1)
 
-    def _read(self, t: Tensor, rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The cells that hold a time, each time's place among them, and its weights on z."""
+    def _read(self, t: Tensor, rows: Tensor) -> _Values:
         cell, offset = self.grid.locate(t)
         occupied, place = cell.long().unique(return_inverse=True)
         weights = reading(self.grid.A, self.b, self.grid.width, offset, rows)
-        return occupied, place, torch.cat(weights, -1)
+        return _Values(occupied, place, torch.cat(weights, -1))
 
     def _kink(self, t: Tensor, rows: Tensor) -> Tensor:
         """What cov(f(t), value at t) lacks when k⁺ stands for the kernel, ``(..., n, k, d)``."""
@@ -167,16 +189,21 @@ class _FromRest(_Cells):
         self._check_memory(count**2)
         self.blocks = blocks[..., :count, :count, :, :]
 
-    def joint(self, p: Tensor, q: Tensor) -> Tensor:
-        half = self._drive(self.blocks.transpose(-3, -2).flatten(-2), p)
-        both = self._drive(half.flatten(-3, -2).mT.unflatten(-2, (-1, ORDER)), q)
-        return both.unflatten(-1, (len(p), -1)).movedim((-4, -3), (-3, -1))
+    def joint(self, first: _Values, second: _Values) -> Tensor:
+        return _sandwich(first, self._between(first.cells, second.cells), second)
 
-    def marginal(self, p: Tensor) -> Tensor:
-        return self.joint(p, p).diagonal(dim1=-4, dim2=-3).movedim(-1, -3)
+    def marginal(self, values: _Values) -> Tensor:
+        own = self._between(values.cells, values.cells).diagonal(dim1=-4, dim2=-3).movedim(-1, -3)
+        return (values.times(own) * values.weights).sum(-1)
 
     def kinks(self, cell: Tensor) -> Tensor:
         return take(self.grid.accumulate(self.increments), cell.long())
+
+    def _between(self, p: Tensor, q: Tensor) -> Tensor:
+        """cov(z, z) between each of the cells ``p`` and each of ``q``."""
+        half = self._drive(self.blocks.transpose(-3, -2).flatten(-2), p)
+        both = self._drive(half.flatten(-3, -2).mT.unflatten(-2, (-1, ORDER)), q)
+        return both.unflatten(-1, (len(p), -1)).movedim((-4, -3), (-3, -1))
 
 
 class _Settled(_Cells):
@@ -191,30 +218,45 @@ class _Settled(_Cells):
         self.from_rest = from_rest
         self.by_lag = self._drive(self._drive(_both_ways(blocks)).flip(-3).mT).flip(-3).mT
 
-    def joint(self, p: Tensor, q: Tensor) -> Tensor:
-        return self._between(p[:, None], q[None, :])
+    def joint(self, first: _Values, second: _Values) -> Tensor:
+        # Every pair of cells has its own block, some hundred times the size of the result. So the
+        # rows go a few cells at a time, and the backward pass builds their blocks again.
+        n1, n2 = first.place.shape[-1], second.weights.shape[:-1].numel()
+        cells = _BLOCK / (self.by_lag.shape[-1] ** 2 * max(len(second.cells), n2 / ORDER))
+        order = first.place.reshape(-1, n1)[0].argsort()
+        parts = order.split(math.ceil(cells * n1 / len(first.cells)))
+        rows = [checkpoint(self._rows, first.part(i), second, use_reentrant=False) for i in parts]
+        total = torch.cat(rows, -4).index_select(-4, order.argsort())
+        if self.from_rest:
+            left, right = self._start(first)[0], self._start(second)[1]
+            total = total - torch.einsum("...ikd,...jld->...ikjl", left, right)
+        return total
 
-    def marginal(self, p: Tensor) -> Tensor:
-        return self._between(p, p)
+    def marginal(self, values: _Values) -> Tensor:
+        total = (values.times(self._at(0 * values.cells)) * values.weights).sum(-1)
+        return total - torch.mul(*self._start(values)).sum(-1) if self.from_rest else total
 
     def kinks(self, cell: Tensor) -> Tensor:
         if self.from_rest:
             return self.grid.repeat(torch.zeros_like(self.increments), self.increments, cell)
         return self.grid.settle(self.increments)
 
-    def _between(self, p: Tensor, q: Tensor) -> Tensor:
-        def at(lag: Tensor) -> Tensor:
-            return self.by_lag[..., lag + self.by_lag.shape[-3] // 2, :, :]
+    def _at(self, lags: Tensor) -> Tensor:
+        """cov(z, z) for a system that has run for ever."""
+        index = lags.flatten() + self.by_lag.shape[-3] // 2
+        return self.by_lag.index_select(-3, index).unflatten(-3, lags.shape)
 
-        def free(cells: Tensor) -> Tensor:
-            F = self.grid.powers(cells.flatten().to(self.F.dtype)).unflatten(-3, cells.shape)
-            return pad(F, (0, 0, 0, ORDER))
+    def _rows(self, first: _Values, second: _Values) -> Tensor:
+        return _sandwich(first, self._at(first.cells[:, None] - second.cells), second)
 
-        if not self.from_rest:
-            return at(p - q)
-        d, late, early = self.F.shape[-1], free(p), free(q).mT
-        start = at(-q)[..., :d, :] - at(0 * q)[..., :d, :d] @ early
-        return at(p - q) - at(p)[..., :d] @ early - late @ start
+    def _start(self, values: _Values) -> tuple[Tensor, Tensor]:
+        """The left and the right factor of what a start from rest takes off the covariance."""
+        d, cells = self.F.shape[-1], values.cells
+        free = values.times(pad(self.grid.powers(cells.to(self.F.dtype)), (0, 0, 0, ORDER)))
+        after, before = (values.times(z[..., :d]) for z in (self._at(cells), self._at(-cells).mT))
+        before = before - free @ self._at(0 * cells[:1])[..., :d, :d].mT
+        after, free, before = torch.broadcast_tensors(after, free, before)
+        return torch.cat([after, free], -1), torch.cat([free, before], -1)
 
 
 def _both_ways(blocks: Tensor) -> Tensor:
@@ -222,15 +264,8 @@ def _both_ways(blocks: Tensor) -> Tensor:
     return torch.cat([blocks[..., 1:, :, :].flip(-3).mT, blocks], -3)
 
 
-def _combine(table: Tensor, place: Tensor, weights: Tensor) -> Tensor:
-    """``weights @ take(table, place)``, without holding a matrix of the table for each time."""
-    numbers = torch.arange(table.shape[:-1].numel(), device=place.device)
-    index = take(numbers.view(*table.shape[:-2], 1, -1), place)
-    index, weights = torch.broadcast_tensors(index, weights)
-    sums = embedding_bag(
-        index.flatten(0, -2),
-        table.flatten(0, -2).contiguous(),
-        per_sample_weights=weights.flatten(0, -2),
-        mode="sum",
-    )
-    return sums.unflatten(0, weights.shape[:-1])
+def _sandwich(first: _Values, blocks: Tensor, second: _Values) -> Tensor:
+    """The covariance of values, from the ``blocks (..., m1, m2, z, z)`` of their cells."""
+    half = first.times(blocks.transpose(-3, -2).flatten(-2))
+    half = half.flatten(-3, -2).mT.unflatten(-2, (len(second.cells), -1))
+    return second.times(half).unflatten(-1, first.weights.shape[-3:-1]).movedim((-4, -3), (-2, -1))

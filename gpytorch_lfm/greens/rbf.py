@@ -20,14 +20,14 @@ import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from gpytorch_lfm._checks import read
-from gpytorch_lfm.linalg.faddeeva import faddeeva
-from gpytorch_lfm.linalg.markov import causal_product, join_triangles
-
+from .._checks import read
+from ..linalg.faddeeva import faddeeva
+from ..linalg.markov import causal_product, join_triangles
 from .cells import NODES, constant, reading, respond, take
 from .grid import Grid
 
@@ -40,6 +40,7 @@ class _Bumps(NamedTuple):
     """What all times share. Stage c is the c-th cell after the start; the last holds for ever."""
 
     grid: Grid
+    powers: Tensor  # (..., window + 1, d, d): the transitions over 0, 1, ... cells
     shapes: Tensor  # (..., ORDER, window): each bump at the nodes of a cell
     active: Tensor  # (..., stages, d, window): the state due to each, where the cell starts
     passing: Tensor  # (..., stages, d, 1): what the oldest adds to ξ, where the cell ends
@@ -81,35 +82,38 @@ class RBFResponse:
 
     def _bumps(self, *times: Tensor) -> _Bumps:
         grid = self._grid(*times)
-        spacing = (grid.width / self.lengthscale)[..., None]
-        height = (2 / math.pi) ** 0.25 * spacing.sqrt()
-        place = torch.arange(_WINDOW + 1, device=self.A.device)
-        ahead = (place[:-1] - _CENTRE).to(self.A.dtype)
-        shapes = height * torch.exp(-(((constant(NODES, ahead)[:, None] - ahead) * spacing) ** 2))
+        place = torch.arange(_WINDOW + 1, dtype=self.A.dtype, device=self.A.device)
+        shapes = _shapes(grid.width / self.lengthscale, constant(NODES, place))
 
         # A bump moves one place down the window in each cell. `driven[c, :, i]` is the state that
         # the last c cells owe to the bump now at place i - 1; place -1 has just left the window.
         _, integrals = respond(self.A, self.b, grid.width, grid.width.minimum(grid.span))
-        powers = grid.powers(place[:-1].to(self.A.dtype))
+        powers = grid.powers(place)
         pushes = pad((integrals @ shapes[..., None, :, :]).squeeze(-3), (0, _WINDOW))
         pushes = pushes.unfold(-1, _WINDOW + 1, 1).movedim(-2, -3)
-        driven = pad((powers @ pushes).cumsum(-3), (0, 0, 0, 0, 1, 0))
+        driven = pad((powers[..., :-1, :, :] @ pushes).cumsum(-3), (0, 0, 0, 0, 1, 0))
+        place = place.long()
         if self.start is not None:
             passing = driven[..., (place + 1).clamp_max(_WINDOW), :, :1]
-            return _Bumps(grid, shapes, driven[..., 1:], passing)
+            return _Bumps(grid, powers, shapes, driven[..., 1:], passing)
 
-        # ∫₀^∞ e^{Ar} exp(-(z + r/ℓ)²) dr = ℓ √π/2 e^{-z²} w(i(z - Aℓ/2)) for a peak z ℓ ahead.
-        z = (ahead[_CENTRE:, None] * spacing)[..., None]
-        length = self.lengthscale[..., None, None]
-        identity = torch.eye(self.A.shape[-1], dtype=z.dtype, device=z.device)
-        X = z * identity - self.A[..., None, :, :] * length / 2
-        leading = faddeeva(X, self.b[..., None, :, None]) * torch.exp(-(z**2))
-        leading = leading * (math.sqrt(math.pi) / 2 * length * height[..., None])
         since_peak = (_CENTRE + 1 - place).clamp_min(0)
-        anchors = leading[..., (place - _CENTRE - 1).clamp_min(0), :, :]
+        anchors = self._leading(grid)[..., (place - _CENTRE - 1).clamp_min(0), :, :]
         states = (powers[..., since_peak, :, :] @ anchors).squeeze(-1)
         states = (states + driven.mT[..., since_peak, place, :]).mT[..., None, :, :]
-        return _Bumps(grid, shapes, states[..., 1:], states[..., :1])
+        return _Bumps(grid, powers, shapes, states[..., 1:], states[..., :1])
+
+    def _leading(self, grid: Grid) -> Tensor:
+        """The state due to each bump that has yet to peak, ``(..., bumps, d, 1)``.
+
+        For a peak z ℓ ahead, ∫₀^∞ e^{Ar} exp(-(z + r/ℓ)²) dr = ℓ √π/2 e^{-z²} w(i(z - Aℓ/2)).
+        """
+        length = self.lengthscale[..., None, None]
+        spacing = grid.width[..., None, None] / length
+        z = spacing * constant(np.arange(_WINDOW - _CENTRE), spacing)[:, None, None]
+        X = z * constant(np.eye(self.A.shape[-1]), z) - self.A[..., None, :, :] * length / 2
+        area = math.sqrt(math.pi) / 2 * length * _bump(z, spacing)
+        return area * faddeeva(X, self.b[..., None, :, None])
 
     def _grid(self, *times: Tensor) -> Grid:
         # Five binary digits, so that whole cells come off a time without rounding.
@@ -123,7 +127,10 @@ class RBFResponse:
                 "The force's `lengthscale` is too short for float64 to resolve at these times. "
                 "Lengthen it, or measure time from a nearer origin."
             )
-        return Grid(self.A, width, torch.full_like(width, math.inf) if self.start is None else span)
+        if self.start is None:
+            return Grid(self.A, width, torch.full_like(width, math.inf))
+        # A record far shorter than the lengthscale gets a single cell of its own size.
+        return Grid(self.A, torch.where((span > 0) & (32 * span < width), 2 * span, width), span)
 
     def _values(self, bumps: _Bumps, t: Tensor, rows: Tensor) -> _Values:
         cell, offset = bumps.grid.locate(t - (self.start or 0.0))
@@ -166,10 +173,27 @@ class RBFResponse:
         past = values.past @ self._past_covariance(bumps, values.cell)
         sources = torch.cat([past.expand_as(passing[..., 0, :])[..., None, :], passing], -2)
         lag = later[:, None] - later
-        powers = bumps.grid.powers(later.to(self.A.dtype))[..., lag.clamp_min(0), :, :]
+        powers = bumps.powers[..., lag.clamp_min(0), :, :]
         return torch.einsum(
             "...lmij,...nkmj->...nkli", powers * (lag >= 0)[..., None, None], sources
         )
+
+
+def _bump(z: Tensor, spacing: Tensor) -> Tensor:
+    """A bump of unit weight, z lengthscales from its peak."""
+    return (2 / math.pi) ** 0.25 * spacing.sqrt() * torch.exp(-(z**2))
+
+
+def _shapes(spacing: Tensor, nodes: Tensor) -> Tensor:
+    """The bumps at the nodes of a cell that is ``spacing (..., 1)`` lengthscales wide.
+
+    On a lone narrow cell their slopes in ℓ would cancel almost wholly, so the terms of
+    k = Σ_j (xy)ʲ e^{-x²/2} e^{-y²/2} / j! take their place.
+    """
+    spacing, j = spacing[..., None], constant(np.arange(_WINDOW), nodes)
+    x = nodes[:, None] * spacing
+    series = x**j * torch.exp(-(x**2 + torch.lgamma(j + 1)) / 2)
+    return torch.where(spacing < _SPACING / 2, series, _bump(x - (j - _CENTRE) * spacing, spacing))
 
 
 def _at_stage(table: Tensor, cell: Tensor) -> Tensor:

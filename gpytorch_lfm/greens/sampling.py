@@ -17,8 +17,7 @@ from gpytorch.kernels import Kernel
 from gpytorch.utils.warnings import NumericalWarning
 from torch import Tensor
 
-from gpytorch_lfm._checks import check_memory, read
-
+from .._checks import check_memory, read
 from .cells import NODES, ORDER, constant
 
 # Errors relative to the kernel's largest value: the one sought, warned of, and refused.

@@ -11,8 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from gpytorch_lfm._checks import check_memory
-
+from .._checks import check_memory
 from .exponential import transition
 from .recurrence import linear_scan
 
@@ -77,7 +76,7 @@ def causal_product(A: Tensor, t1: Tensor, left: Tensor, t2: Tensor, right: Tenso
         return A.new_zeros(*batch, n1, k1, n2, k2)
     size = math.isqrt(min(n1, n2))
     check_memory(
-        4 * batch.numel() * d * ((n1 + n2) * (size * k2 + d) + n1 * k1 * n2 / size),
+        4 * batch.numel() * ((n1 + n2) * d * (size * k2 + d) + n1 * k1 * n2 * (k2 + d / size)),
         A.device,
         f"A dense covariance of {n1} × {n2} times, with {d} states,",
         "Use fewer times or fewer states.",

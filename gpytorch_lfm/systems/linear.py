@@ -8,9 +8,9 @@ from gpytorch.constraints import Interval
 from gpytorch.priors import Prior
 from torch import Tensor
 
-from gpytorch_lfm._checks import as_tensor, read
-from gpytorch_lfm.systems.base import System, as_batch_shape, complete, learned
-from gpytorch_lfm.systems.lti import realize
+from .._checks import as_tensor, read
+from .base import System, as_batch_shape, complete, learned
+from .lti import realize
 
 
 class LinearSystem(System):

@@ -7,8 +7,8 @@ import torch
 from gpytorch.constraints import Interval
 from gpytorch.priors import Prior
 
-from gpytorch_lfm.systems.base import Matrices
-from gpytorch_lfm.systems.parallel import ParallelSystem
+from .base import Matrices
+from .parallel import ParallelSystem
 
 
 class Oscillator(ParallelSystem):

@@ -8,8 +8,8 @@ from gpytorch.constraints import Interval
 from gpytorch.priors import Prior
 from torch import Tensor
 
-from gpytorch_lfm._checks import as_tensor
-from gpytorch_lfm.systems.base import System, broadcasts_to, learned
+from .._checks import as_tensor
+from .base import System, broadcasts_to, learned
 
 
 class ParallelSystem(System):

@@ -8,10 +8,10 @@ from gpytorch.constraints import Interval
 from gpytorch.priors import Prior
 from torch import Tensor
 
-from gpytorch_lfm._checks import as_psd, as_tensor, check_finite, read
-from gpytorch_lfm.systems.base import Matrices, System, broadcasts_to, learned
-from gpytorch_lfm.systems.constraints import Symmetric, is_symmetric
-from gpytorch_lfm.systems.linear import placement
+from .._checks import as_psd, as_tensor, check_finite, read
+from .base import Matrices, System, broadcasts_to, learned
+from .constraints import Symmetric, is_symmetric
+from .linear import placement
 
 _SENSORS = ("displacement", "velocity", "acceleration")
 

@@ -1,10 +1,18 @@
 """Small builders that the tests of the Green's-function backend share."""
 
 import torch
-from gpytorch.constraints import Positive
+from gpytorch.constraints import GreaterThan, Positive
+from gpytorch.kernels import ScaleKernel
 
 from gpytorch_lfm.greens.prior import GreensPrior
 from gpytorch_lfm.systems.base import Matrices
+
+
+class Disguised(ScaleKernel):
+    """The same covariance, but not recognised, so that it goes by quadrature."""
+
+    def forward(self, x1, x2, **params):
+        return super().forward(x1, x2, **params)
 
 
 def matrices(A, B, C, D=None):
@@ -18,6 +26,11 @@ def companion(coefficients):
     coefficients = torch.as_tensor(coefficients, dtype=torch.float64)
     identity = torch.eye(len(coefficients), dtype=torch.float64)
     return matrices(torch.cat([identity[1:], -coefficients[None]]), identity[:, -1:], identity[:1])
+
+
+def free():
+    """No constraint at all, so that a raw parameter's gradient is the constant's own."""
+    return GreaterThan(-torch.inf, transform=None)
 
 
 def with_lengthscale(kind, lengthscale, **options):
@@ -44,3 +57,11 @@ def error(actual, expected):
     expected = torch.as_tensor(expected, dtype=torch.float64)
     assert actual.shape == expected.shape
     return ((actual - expected).abs().max() / expected.abs().max()).item()
+
+
+def random_system(*batch, states=3, forces=1, outputs=2):
+    """A stable system with feedthrough."""
+    skew = torch.randn(*batch, states, states)
+    A = skew - skew.mT - torch.diag_embed(1 + torch.rand(*batch, states))
+    shapes = (states, forces), (outputs, states), (outputs, forces)
+    return matrices(A, *(torch.randn(*batch, *shape) for shape in shapes))
