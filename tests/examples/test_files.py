@@ -1,0 +1,66 @@
+import numpy as np
+import pytest
+from _files import read_table
+
+PLAIN = "when,who,level\n2015-02-02 14:19:00,Ann,1.5\n2015-02-02 14:20:00,Bo,-2e3\n"
+
+
+def read(tmp_path, content):
+    path = tmp_path / "table.csv"
+    path.write_bytes(content if isinstance(content, bytes) else content.encode())
+    return read_table(path, ["level"], dates=["when"], text=["who"])
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        pytest.param(PLAIN, id="plain"),
+        pytest.param(PLAIN.encode("utf-8-sig"), id="byte-order mark"),
+        pytest.param(PLAIN.encode("utf-16"), id="UTF-16"),
+        pytest.param(f"Température\n\n{PLAIN}".encode("cp1252"), id="title in a code page"),
+        pytest.param(PLAIN.replace("\n", "\r\n\r\n,,\r\n"), id="Windows, empty rows"),
+        pytest.param(PLAIN.replace("\n", ",\n"), id="trailing commas"),
+        pytest.param(PLAIN.replace(",", "\t"), id="tabs"),
+        pytest.param(PLAIN.replace(",", " , ").replace("level", "LEVEL"), id="spaces, capitals"),
+        pytest.param(PLAIN.replace(",", ";").replace(".", ","), id="decimal commas"),
+        pytest.param(PLAIN.replace("\n2015", '\n"7",2015'), id="R's row names"),
+        pytest.param(PLAIN.replace("-2e3", "\N{MINUS SIGN}2000"), id="minus sign"),
+        pytest.param(PLAIN.replace(" 14", "T15").replace(":00,", ":00+01:00,"), id="time zone"),
+    ],
+)
+def test_every_way_of_saving_gives_the_same_table(tmp_path, content):
+    table = read(tmp_path, content)
+    assert table["level"].tolist() == [1.5, -2000]
+    assert table["who"].tolist() == ["Ann", "Bo"]
+    assert (table["when"] == np.datetime64("2015-02-02T14:19") + np.arange(2)).all()
+
+
+@pytest.mark.parametrize("missing", ["", "NA", "nan", "#N/A"])
+def test_a_missing_number_is_nan(tmp_path, missing):
+    np.testing.assert_equal(read(tmp_path, PLAIN.replace("1.5", missing))["level"], [np.nan, -2000])
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("", "It is empty"),
+        (PLAIN.splitlines()[0], "no rows"),
+        (PLAIN.replace("level", "height"), "no column named level"),
+        (PLAIN.replace("level", "level,Level"), "two columns named level"),
+        (PLAIN.replace(",-2e3", ""), "line 3: found 2 fields"),
+        (PLAIN.replace("1.5", "1,5"), "line 2: found 4 fields"),
+        (PLAIN.replace("1.5", '"1,500"'), "line 2: level is '1,500'"),
+        (PLAIN.replace("1.5", "inf"), "line 2: level is 'inf'"),
+        (PLAIN.replace("2015-02-02", "02/02/2015"), "line 2: when is '02/02/2015"),
+        (b"PK\x03\x04\x00\xff", "no column named"),
+    ],
+)
+def test_a_bad_file_is_refused_with_its_cause(tmp_path, content, message):
+    with pytest.raises(SystemExit, match=message):
+        read(tmp_path, content)
+
+
+def test_a_path_that_is_no_file_is_named(tmp_path):
+    for path in tmp_path, tmp_path / "absent.csv":
+        with pytest.raises(SystemExit, match="Cannot read"):
+            read_table(path, ["level"])
