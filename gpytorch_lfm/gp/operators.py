@@ -12,11 +12,15 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import torch
 from linear_operator import LinearOperator
-from linear_operator.operators import AddedDiagLinearOperator, DiagLinearOperator
+from linear_operator.operators import (
+    AddedDiagLinearOperator,
+    ConstantDiagLinearOperator,
+    DiagLinearOperator,
+)
 from torch import Tensor
 
 from .._checks import read
-from .._prior import Data, MarkovPrior, Quantity, map_leaves
+from .._prior import Data, MarkovPrior, Moments, Quantity, map_leaves
 from .dense import dense_covariance
 from .slow_paths import SlowPaths
 
@@ -220,9 +224,17 @@ class PriorOperator(_MarkovOperator):
 class PosteriorOperator(_MarkovOperator):
     """The covariance K₁₂ − K₁ₓ (Kₓₓ + noise)⁻¹ Kₓ₂ given data at points x.
 
-    Its tensors begin with ``x1``, ``x2``, x, and columns of the values and of their noise. The
-    values only say, by NaN, which are missing.
+    Its tensors begin with ``x1``, ``x2``, x, and columns of the values and of their noise. To the
+    covariance, the values only say, by NaN, which are missing.
     """
+
+    @cached_property
+    def moments(self) -> Moments:
+        """The posterior mean and variance at ``x1``, which come from the same pass."""
+        x, values, noise = self._args[2:5]
+        data = Data(x, values[..., 0], noise[..., 0])
+        (moments,) = self.prior.condition(data, self.x1, ["output"])
+        return Moments(*(moment.flatten(-2) for moment in moments))
 
     @cached_property
     def _data(self) -> Data:
@@ -234,7 +246,7 @@ class PosteriorOperator(_MarkovOperator):
         return self.prior.multiply(self.x1, self.x2, columns) - self._explained(cross)
 
     def _variance(self) -> Tensor:
-        return self.prior.condition(self._data, self.x1, ["output"])[0].variance.flatten(-2)
+        return self.moments.variance
 
     def _dense(self) -> Tensor:
         cross = dense_covariance(self.prior, self._data.x, self.x2, batch=self.batch_shape)
@@ -289,7 +301,11 @@ class NoisyOperator(AddedDiagLinearOperator):
 
     @property
     def _variances(self) -> Tensor:
-        return self._diag_tensor._diag.double()
+        noise = self._diag_tensor
+        if isinstance(noise, ConstantDiagLinearOperator):
+            # Casting the expanded diagonal would write it out, and hide that it is uniform.
+            return noise.diag_values.double().expand(noise.shape[:-1])
+        return noise._diag.double()
 
     def evidence(self, values: Tensor) -> tuple[Tensor, Tensor]:
         """yᵀK⁻¹y and log det K in float64, without the values that are NaN."""

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._checks import check_memory
 from ..linalg.exponential import transition
 from ..linalg.recurrence import linear_scan
 from ..linalg.roots import psd_root
@@ -77,17 +78,25 @@ class Plan:
         times = self.line.times
         origin = self._origin()
         batch = max(len(times), len(origin))
+        self._check_memory(4 * max(batch, len(self.A), len(self.W)) * self.A.shape[-1])
         steps = times.expand(batch, -1).diff(dim=1, prepend=origin.expand(batch, 1))
         return transition(self.A, self.W, steps)
 
     def simulate(self, count: int) -> Tensor:
         """Paths of the state drawn from the prior, shaped ``(b, steps, d, count)``."""
+        self._check_memory(self.batch.numel() * 4 * count + 8 * len(self.A) * self.A.shape[-1])
         F, Q = self.transitions()
         # The first step starts from a random state, which adds to the noise that it gathers.
         first = F[:, 0] @ self.initial @ F[:, 0].mT + Q[:, 0]
         Q = torch.cat([first[:, None], Q[:, 1:].expand(len(first), -1, -1, -1)], dim=1)
         shape = (self.batch.numel(), *Q.shape[1:3], count)
         return linear_scan(F, psd_root(Q) @ torch.randn(shape, dtype=Q.dtype, device=Q.device))
+
+    def _check_memory(self, vectors: int) -> None:
+        """Refuse work that holds this many state vectors at every step, if they will not fit."""
+        n, d = self.line.times.shape[1], self.A.shape[-1]
+        what = f"Writing out {n} steps of a model with {d} states"
+        check_memory(vectors * n * d, self.A.device, what, "Use fewer times, samples or states.")
 
     def _origin(self) -> Tensor:
         """A stationary model may as well begin at its first step."""

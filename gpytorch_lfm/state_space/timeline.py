@@ -5,6 +5,7 @@ Everything here has the single leading batch axis that engines expect.
 
 import math
 from collections.abc import Sequence
+from itertools import combinations
 
 import torch
 from torch import Tensor
@@ -65,13 +66,14 @@ class Timeline:
             return []
         batch = max(len(t) for t in groups)
         groups = [t.expand(batch, -1).contiguous() for t in groups]
-        steps = []
-        for i, own in enumerate(groups):
-            rank = torch.arange(own.shape[1], device=own.device)
-            for j, other in enumerate(groups):
-                if j != i:
-                    rank = rank + torch.searchsorted(other, own, right=j < i)
-            steps.append(rank)
+        steps = [torch.arange(t.shape[1], device=t.device).repeat(batch, 1) for t in groups]
+        for i, j in combinations(range(len(groups)), 2):
+            before = torch.searchsorted(groups[i], groups[j], right=True)
+            steps[j] += before
+            # The same ranks, counted, say how many of group j precede each time of group i.
+            counts = before.new_zeros(batch, groups[i].shape[1] + 1)
+            counts.scatter_add_(1, before, before.new_ones(()).expand_as(before))
+            steps[i] += counts.cumsum_(1)[:, :-1]
         return steps
 
     def steps(self, group: int) -> Tensor:

@@ -1,8 +1,8 @@
 """The compiled CPU engine: sequential loops in Numba, behind the ``Engine`` protocol.
 
 This module turns tensors into arrays and back. The loops are in ``compiled_filter`` and
-``compiled_smoother``, their matrix products in ``compiled_algebra``, and the sharing of work in
-``compiled_threads``.
+``compiled_smoother``, their transitions in ``compiled_table``, their matrix products in
+``compiled_algebra``, and the sharing of work in ``compiled_threads``.
 """
 
 import math
@@ -13,29 +13,32 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..._checks import check_memory
 from ..chain import Chain, Filtered, Smoothed
 from .compiled_algebra import Array, Size
 from .compiled_filter import Estimates, Gaussian, Steps, Tape, Workspace, forward
 from .compiled_smoother import Gradients, backward
+from .compiled_table import aligned_zeros, line_length, tabulate, untabulate
 from .compiled_threads import share
 
 # From this many steps on, a small state gets code of its own, at some seconds once for each size.
 _SPECIALISE = 5000
 _SMALL = range(1, 8)
-# The least work, in steps times d², that repays starting a thread.
-_THREAD_WORK = 200_000
+# The least work, in steps times d², that repays a thread: torch's idle ones spin for a while.
+_THREAD_WORK = 500_000
 # A segment has this many steps, or fewer if its covariances would have more entries than this.
 _SEGMENT, _TAPE = 1024, 2**19
+# Up to this much work, a lone series is one segment, which the backward pass need not filter again.
+_WHOLE = 400_000
 
-_TABLES = ("F", "Q", "rows")
 _NO_ESTIMATES = Estimates(
     np.empty((1, 0, 0)), np.empty((1, 0), np.int64), *np.empty((2, 1, 0, 0)), *np.empty((2, 1, 0))
 )
-_NO_GRADIENTS = [np.empty((1,) + (0,) * (axes - 1)) for axes in (5, 5, 3, 2, 2, 2, 3)]
+_NO_GRADIENTS = [np.empty((1,) + (0,) * (axes - 1)) for axes in (4, 3, 2, 2, 2, 3)]
 
 
 def evidence(chain: Chain, keep: bool) -> tuple[Tensor, Tensor, "_Run | None"]:
-    run = _Run(chain)
+    run = _Run(chain, backward=keep)
     run.forward()
     quadratic, logdet = (torch.from_numpy(run.sums[:, i].sum(-1)) for i in range(2))
     return quadratic, logdet, run if keep else None
@@ -58,14 +61,14 @@ def gradient(
 
 
 def filter(chain: Chain, readout: Tensor, at: Tensor) -> Filtered:
-    run = _Run(chain, readout, at)
+    run = _Run(chain, readout, at, backward=False)
     estimates = run.estimates(readout, at)
     last = run.forward(estimates)
     return Filtered(*map(torch.from_numpy, (*estimates[2:], *last)))
 
 
 def smooth(chain: Chain, readout: Tensor, at: Tensor) -> Smoothed:
-    run = _Run(chain, readout, at)
+    run = _Run(chain, readout, at, backward=True)
     estimates = run.estimates(readout, at)
     run.forward()
     run.backward(np.zeros((run.batch, 2)), set(), estimates)
@@ -75,14 +78,25 @@ def smooth(chain: Chain, readout: Tensor, at: Tensor) -> Smoothed:
 class _Run:
     """A chain as arrays, with what its forward pass leaves for the backward one."""
 
-    def __init__(self, chain: Chain, *others: Tensor) -> None:
+    def __init__(self, chain: Chain, *others: Tensor, backward: bool) -> None:
         sizes = {len(field) for field in (*chain, *others) if field is not None}
         self.batch = b = max(sizes - {1}, default=1)
         self.n = n = chain.values.shape[1]
         self.d = d = chain.mean.shape[1]
+        self.threads = max(1, min(torch.get_num_threads(), b * n * d * d // _THREAD_WORK))
+        # No segment is shorter than √n, at which tape and checkpoints together are least.
+        length = min(n, max(math.isqrt(n), min(_SEGMENT, _TAPE // max(d * d, 1))))
+        taped = backward and b == 1 and n * d * d < _WHOLE
+        self.length = max(1, n if taped else length)
+        self.segments = range(math.ceil(n / self.length))
+        count = len(self.segments)
+
+        F, Q = _array(chain.F), _array(chain.Q)
+        tables = max(len(F), len(Q)) * math.prod(F.shape[1:3]) * (4 if backward else 1)
+        matrices = b * (count + 4) + 2 * self.threads * self.length
+        self._check_memory(tables * line_length(d) + matrices * (d * d + d))
         self.steps = Steps(
-            _array(chain.F),
-            _array(chain.Q),
+            tabulate(F, Q),
             _array(chain.piece, shared=2),
             np.zeros((1, 1)) if chain.offset is None else _array(chain.offset, shared=2),
             _array(chain.rows),
@@ -91,20 +105,19 @@ class _Run:
             _array(chain.noise, shared=2),
             np.empty((1, 0, d)) if chain.drift is None else _array(chain.drift),
         )
-        self.shapes = {name: getattr(chain, name).shape for name in _TABLES}
+        # A gradient has the batch of its field, even where that was only expanded.
+        table = max(len(chain.F), len(chain.Q)), *self.steps.table.shape[1:]
+        self.shapes = {"table": table, "rows": chain.rows.shape}
+        self.shapes |= {"offset": (b, n), "values": (b, n), "noise": (b, n), "drift": (b, n, d)}
         self.first = Gaussian(np.empty((b, d)), np.empty((b, d, d)))
         self.first.vector[:], self.first.matrix[:] = _array(chain.mean), _array(chain.covariance)
-
-        # No segment is shorter than √n, at which tape and checkpoints together are least.
-        self.length = max(1, min(n, max(math.isqrt(n), min(_SEGMENT, _TAPE // max(d * d, 1)))))
-        self.segments = range(math.ceil(n / self.length))
-        count = len(self.segments)
         self.checkpoints = Gaussian(np.empty((b, count, d)), np.empty((b, count, d, d)))
         self.sums = np.empty((b, 2, count))
         self.size: Size = (0,) * d if d in _SMALL and b * n >= _SPECIALISE else np.empty(d)
-        self.threads = max(1, min(torch.get_num_threads(), b * n * d * d // _THREAD_WORK))
+        self.tape = self._tape() if taped else None
 
     def estimates(self, readout: Tensor, at: Tensor) -> Estimates:
+        self._check_memory(2 * self.batch * (at.shape[1] * readout.shape[1] + self.n))
         moments = [np.empty((self.batch, at.shape[1], readout.shape[1])) for _ in range(2)]
         residuals = [np.empty((self.batch, self.n)) for _ in range(2)]
         return Estimates(_array(readout), _array(at), *moments, *residuals)
@@ -124,32 +137,46 @@ class _Run:
         self, weights: Array, wanted: set[str], estimates: Estimates = _NO_ESTIMATES
     ) -> tuple[Gaussian, dict[str, Array]]:
         """Smooth, and return λ and Λ before the first step, and the wanted gradients."""
-        b, n, d = self.batch, self.n, self.d
-        shapes = {"offset": (b, n), "values": (b, n), "noise": (b, n), "drift": (b, n, d)}
+        b, d = self.batch, self.d
         nothing = Gradients(weights, *_NO_GRADIENTS)
-        found = {name: np.empty(shapes[name]) for name in wanted & shapes.keys()}
-        tables = {name: self.shapes[name] for name in wanted.intersection(_TABLES)}
+        names = {"table" if name in ("F", "Q") else name for name in wanted}
+        shapes = {name: shape for name, shape in self.shapes.items() if name in names}
+        self._check_memory(sum(map(math.prod, shapes.values())))
+        tables = {name: shapes.pop(name) for name in names & {"table", "rows"}}
+        found = {name: np.empty(shape) for name, shape in shapes.items()}
 
         def run(series: range, segments: range, state: Gaussian, record: bool) -> dict[str, Array]:
             # Every step adds to the tables, so each thread needs its own.
-            own = {name: np.zeros(shape) for name, shape in tables.items() if record}
+            own = {name: aligned_zeros(*shape) for name, shape in tables.items() if record}
             span = series.start, series.stop, segments.stop + 1, segments.start + 1
             gradients = nothing._replace(**found, **own) if record else nothing
             read, work = estimates if record else _NO_ESTIMATES, self._workspace()
-            backward(self.size, self.steps, span, state, work, self.checkpoints, gradients, read)
+            taped, starts = self.tape is not None, self.checkpoints
+            backward(self.size, self.steps, span, state, work, starts, gradients, read, taped)
             return own
 
         # Beyond a gigabyte of such tables, more threads are not worth their memory.
-        threads = min(self.threads, 1 + 2**26 // max(1, self.steps.F.size))
+        threads = min(self.threads, 1 + 2**27 // max(1, self.steps.table.size))
         end = Gaussian(np.zeros((b, d)), np.zeros((b, d, d)))
         first, shares = share(run, end, self.segments[::-1], threads)
         for name in tables:
             found[name] = reduce(operator.iadd, (own[name] for own in shares))
+        if "table" in found:
+            found["F"], found["Q"] = untabulate(found.pop("table"), d)
         return first, found
 
+    def _check_memory(self, doubles: int) -> None:
+        what = f"Filtering {self.batch} series of {self.n} steps with {self.d} states"
+        cure = "Use fewer states, or fewer series or times at once."
+        check_memory(doubles, torch.device("cpu"), what, cure)
+
     def _workspace(self) -> Workspace:
+        d, tape = self.d, self.tape or self._tape()
+        return Workspace(tape, np.empty((4, d)), np.empty((5, d, d)), aligned_zeros(line_length(d)))
+
+    def _tape(self) -> Tape:
         slots, d = self.length + 1, self.d
-        tape = Tape(
+        return Tape(
             mean=np.empty((slots, d)),
             innovation=np.empty(slots),
             source=np.empty(slots, np.int64),
@@ -158,7 +185,6 @@ class _Run:
             gain=np.empty((slots, d)),
             precision=np.empty(slots),
         )
-        return Workspace(tape, np.empty((4, d)), np.empty((5, d, d)))
 
 
 def _array(tensor: Tensor, shared: int = 1) -> Array:

@@ -14,10 +14,12 @@ from typing import Any
 import numba
 import numpy as np
 
-from .compiled_llvm import LANES, helper, load, multiply_add, store, zeros
+from .compiled_llvm import LANES, helper, load, multiply_add, scratch, store, zeros
 
 Array = np.ndarray
 Size = tuple[int, ...] | Array
+
+local = scratch(lambda d, axes: [d] * axes)  # a vector or a square matrix
 
 
 # Without reference counts a compiled function may not return a view, so Numba pastes this one in.
@@ -152,40 +154,3 @@ def close(size: Size, P: Array, other: Array, tolerance: float) -> bool:
             scale = np.sqrt(abs(P[i, i])) * np.sqrt(abs(P[j, j]))
             agree &= abs(P[i, j] - other[i, j]) <= tolerance * scale
     return agree
-
-
-@helper
-def polynomial(size: Size, out: Array, coefficients: Array, x: float) -> None:
-    """out = Σ_m coefficients[m] x**m, by Horner's rule."""
-    count = entries(size, out)
-    whole = count - count % LANES
-    copy(size, out, coefficients[-1])
-    for m in range(len(coefficients) - 2, -1, -1):
-        term = coefficients[m]
-        for i in range(0, whole, LANES):
-            store(out, i, multiply_add(x, load(out, i), load(term, i)))
-        for i in range(whole, count):
-            out.flat[i] = x * out.flat[i] + term.flat[i]
-
-
-@helper
-def add_powers(size: Size, coefficients: Array, x: float, gradient: Array) -> None:
-    """coefficients[m] += gradient x**m: the chain rule through :func:`polynomial`."""
-    count, power = entries(size, gradient), 1.0
-    whole = count - count % LANES
-    for m in range(len(coefficients)):
-        term = coefficients[m]
-        for i in range(0, whole, LANES):
-            store(term, i, multiply_add(power, load(gradient, i), load(term, i)))
-        for i in range(whole, count):
-            term.flat[i] += power * gradient.flat[i]
-        power *= x
-
-
-@helper
-def slope(size: Size, coefficients: Array, x: float, gradient: Array) -> float:
-    """The derivative in x of Σ gradient · :func:`polynomial`."""
-    total = 0.0
-    for m in range(len(coefficients) - 1, 0, -1):
-        total = total * x + m * inner(size, coefficients[m], gradient)
-    return total

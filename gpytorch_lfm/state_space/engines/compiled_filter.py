@@ -19,13 +19,14 @@ from .compiled_algebra import (
     combine,
     copy,
     inner,
+    local,
     multiply,
     pick,
-    polynomial,
     symmetrise,
     transpose,
 )
-from .compiled_llvm import cached, helper, inlined, local
+from .compiled_llvm import cached, helper, inlined
+from .compiled_table import local_line, polynomial, read_line
 
 # A covariance has converged once it is back within one rounding error for each step of where it
 # stood at least this many steps before.
@@ -36,8 +37,7 @@ _ROUNDING = 2.0**-53
 class Steps(NamedTuple):
     """The fields of a chain that vary along it. An axis of length one is shared."""
 
-    F: Array
-    Q: Array
+    table: Array  # F and Q
     piece: Array
     offset: Array
     rows: Array
@@ -75,6 +75,7 @@ class Workspace(NamedTuple):
     tape: Tape
     vectors: Array
     matrices: Array
+    line: Array
 
 
 class Estimates(NamedTuple):
@@ -192,10 +193,11 @@ def _advance_covariance(
     FP, Ft = local(size, work.matrices[3]), local(size, work.matrices[4])
     K, u = local(size, work.vectors[2]), local(size, work.vectors[3])
     piece, offset = pick(steps.piece, k), pick(steps.offset, k)
-    if not (0 <= piece < len(steps.F) and 0 <= pick(steps.row, k) < len(steps.rows)):
+    if not (0 <= piece < len(steps.table) and 0 <= pick(steps.row, k) < len(steps.rows)):
         raise IndexError("A step of the chain names a piece or a row that does not exist.")
-    polynomial(size, F, steps.F[piece], offset)
-    polynomial(size, Q, steps.Q[piece], offset)
+    line = local_line(size, work.line)
+    polynomial(size, line, steps.table[piece], offset)
+    read_line(size, line, F, Q)
     multiply(size, FP, F, P)
     transpose(size, Ft, F)
     multiply(size, P, FP, Ft)
@@ -247,10 +249,10 @@ def read_out(
 def _repeats(steps: Steps, k: int, j: int) -> bool:
     """Whether steps k and j do the same to a covariance."""
     return (
-        pick(steps.piece, k) == pick(steps.piece, j)
-        and pick(steps.offset, k) == pick(steps.offset, j)
-        and pick(steps.row, k) == pick(steps.row, j)
-        and pick(steps.noise, k) == pick(steps.noise, j)
+        (len(steps.piece) == 1 or steps.piece[k] == steps.piece[j])
+        and (len(steps.offset) == 1 or steps.offset[k] == steps.offset[j])
+        and (len(steps.row) == 1 or steps.row[k] == steps.row[j])
+        and (len(steps.noise) == 1 or steps.noise[k] == steps.noise[j])
         and np.isnan(steps.values[k]) == np.isnan(steps.values[j])
     )
 
@@ -258,10 +260,9 @@ def _repeats(steps: Steps, k: int, j: int) -> bool:
 @inlined
 def select(batch: Steps, i: int) -> Steps:
     """One series of a batch."""
-    F, Q, piece, offset, rows, row, values, noise, drift = batch
+    table, piece, offset, rows, row, values, noise, drift = batch
     return Steps(
-        pick(F, i),
-        pick(Q, i),
+        pick(table, i),
         pick(piece, i),
         pick(offset, i),
         pick(rows, i),

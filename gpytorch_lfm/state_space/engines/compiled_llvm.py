@@ -3,6 +3,7 @@ numbers that live in a vector register.
 """
 
 import hashlib
+import math
 import warnings
 from collections.abc import Callable
 from pathlib import Path
@@ -71,26 +72,34 @@ def _is_fixed(size: Any) -> bool:
     return isinstance(size, numba.types.BaseTuple)
 
 
-@intrinsic
-def local(_: Any, size: Any, spare: Any) -> Any:
-    """A scratch vector or matrix: on the stack if its size is fixed, and otherwise ``spare``."""
+def scratch(shape: Callable[[int, int], list[int]]) -> Any:
+    """Make ``(size, spare) -> array``: on the stack if the size is fixed, and otherwise ``spare``.
 
-    def build(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
-        if not _is_fixed(size):
-            return arguments[1]
-        d, axes = len(size), spare.ndim
-        array = context.make_array(spare)(context, builder)
-        context.populate_array(
-            array,
-            data=cgutils.alloca_once(builder, ir.DoubleType(), size=d**axes),
-            shape=[cgutils.intp_t(d)] * axes,
-            strides=[cgutils.intp_t(8 * d**axis) for axis in reversed(range(axes))],
-            itemsize=8,
-            meminfo=None,
-        )
-        return array._getvalue()
+    ``shape`` gives the array's shape from the number of states and of axes.
+    """
 
-    return spare(size, spare), build
+    @intrinsic
+    def allocate(_: Any, size: Any, spare: Any) -> Any:
+        def build(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+            if not _is_fixed(size):
+                return arguments[1]
+            lengths = shape(len(size), spare.ndim)
+            array = context.make_array(spare)(context, builder)
+            context.populate_array(
+                array,
+                data=cgutils.alloca_once(builder, ir.DoubleType(), size=math.prod(lengths)),
+                shape=[cgutils.intp_t(length) for length in lengths],
+                strides=[
+                    cgutils.intp_t(8 * math.prod(lengths[i + 1 :])) for i in range(spare.ndim)
+                ],
+                itemsize=8,
+                meminfo=None,
+            )
+            return array._getvalue()
+
+        return spare(size, spare), build
+
+    return allocate
 
 
 class _Lanes(numba.types.Type):

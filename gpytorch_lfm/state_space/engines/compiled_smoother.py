@@ -18,28 +18,27 @@ from .compiled_algebra import (
     Size,
     add,
     add_outer,
-    add_powers,
     assign,
     combine,
     copy,
     inner,
+    local,
     multiply,
     pick,
-    slope,
     symmetrise,
 )
 from .compiled_filter import Estimates, Gaussian, Steps, Workspace, filter_segment, read_out, select
-from .compiled_llvm import cached, helper, local
+from .compiled_llvm import cached, helper
+from .compiled_table import add_powers, local_line, slope, write_line
 
 
 class Gradients(NamedTuple):
     """The weights a and b of each series, and where to put the derivatives of J. Empty arrays are
-    skipped; F, Q and rows are added to, and the others overwritten.
+    skipped; table and rows are added to, and the others overwritten.
     """
 
     weights: Array
-    F: Array
-    Q: Array
+    table: Array
     rows: Array
     offset: Array
     values: Array
@@ -57,16 +56,21 @@ def backward(
     checkpoints: Gaussian,
     gradients: Gradients,
     estimates: Estimates,
+    taped: bool,
 ) -> None:
-    """Carry λ and Λ, in ``state``, from the end of a span to its beginning."""
+    """Carry λ and Λ, in ``state``, from the end of a span to its beginning.
+
+    If ``taped``, the span is one segment, and the filter has left it on the tape.
+    """
     length, n = len(work.tape.mean) - 1, batch.values.shape[1]
     for series in range(span[0], span[1]):
         steps, cursor = select(batch, series), estimates.at.shape[1] - 1
         later = Gaussian(state.vector[series], state.matrix[series])
         for segment in range(span[3] - 1, span[2] - 1, -1):
             begin, end = segment * length, min((segment + 1) * length, n)
-            m, P = checkpoints.vector[series, segment], checkpoints.matrix[series, segment]
-            filter_segment(size, steps, begin, end, m, P, work)
+            if not taped:
+                m, P = checkpoints.vector[series, segment], checkpoints.matrix[series, segment]
+                filter_segment(size, steps, begin, end, m, P, work)
             cursor = _smooth_segment(
                 size, steps, begin, end, later, work, gradients, estimates, series, cursor
             )
@@ -88,14 +92,11 @@ def _smooth_segment(
     """Carry λ and Λ back along the tape, and return the next entry of ``estimates.at`` to read."""
     tape, at = work.tape, pick(estimates.at, series)
     a, b = gradients.weights[series, 0], gradients.weights[series, 1]
-    dF, dQ, drows = (
-        pick(gradients.F, series),
-        pick(gradients.Q, series),
-        pick(gradients.rows, series),
-    )
+    dtable, drows = pick(gradients.table, series), pick(gradients.rows, series)
     lam, Lam = local(size, work.vectors[0]), local(size, work.matrices[0])
     u, x = local(size, work.vectors[1]), local(size, work.vectors[2])
-    LamF, G = local(size, work.matrices[1]), local(size, work.matrices[2])
+    LamF, line = local(size, work.matrices[1]), local_line(size, work.line)
+    dF, dQ = local(size, work.matrices[2]), local(size, work.matrices[3])
     copy(size, lam, later.vector)
     copy(size, Lam, later.matrix)
     for k in range(end - 1, begin - 1, -1):
@@ -138,25 +139,22 @@ def _smooth_segment(
         F, piece, offset = tape.F[source], pick(steps.piece, k), pick(steps.offset, k)
         combine(size, u, lam, F)
         multiply(size, LamF, Lam, F)
-        if len(dF) or len(dQ) or gradients.offset.size:
+        if len(dtable) or gradients.offset.size:
             # ∂J/∂Q = b Λ − a λ λᵀ
-            assign(size, G, b, Lam)
-            add_outer(size, G, -a, lam, lam)
-            if len(dQ):
-                add_powers(size, dQ[piece], offset, G)
-            if gradients.offset.size:
-                gradients.offset[series, k] = slope(size, steps.Q[piece], offset, G)
+            assign(size, dQ, b, Lam)
+            add_outer(size, dQ, -a, lam, lam)
             # ∂J/∂F = 2b Λ F P − 2a λ (m + P Fᵀλ)ᵀ, with m and P of the step before
             P = tape.covariance[tape.source[slot - 1]]
             combine(size, x, u, P)
             add(size, x, 1.0, tape.mean[slot - 1])
-            multiply(size, G, LamF, P)
-            assign(size, G, 2 * b, G)
-            add_outer(size, G, -2 * a, lam, x)
-            if len(dF):
-                add_powers(size, dF[piece], offset, G)
+            multiply(size, dF, LamF, P)
+            assign(size, dF, 2 * b, dF)
+            add_outer(size, dF, -2 * a, lam, x)
+            write_line(size, line, dF, dQ)
+            if len(dtable):
+                add_powers(size, dtable[piece], offset, line)
             if gradients.offset.size:
-                gradients.offset[series, k] += slope(size, steps.F[piece], offset, G)
+                gradients.offset[series, k] = slope(size, steps.table[piece], offset, line)
         copy(size, lam, u)
         multiply(size, Lam, F.T, LamF)
         symmetrise(size, Lam)

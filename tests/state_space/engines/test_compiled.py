@@ -23,6 +23,7 @@ def either_code(request, monkeypatch):
 def threads(monkeypatch):
     """Choose how many threads share even a short chain, without touching torch's own."""
     monkeypatch.setattr(compiled, "_THREAD_WORK", 1)
+    monkeypatch.setattr(compiled, "_WHOLE", 0)
     monkeypatch.setattr(compiled, "_SPECIALISE", 10**9)
     return lambda count: monkeypatch.setattr(torch, "get_num_threads", lambda: count)
 
@@ -93,7 +94,9 @@ def spring(times, noise, rows=((1.0, 0, 0),), row=None):
 
 @pytest.mark.usefixtures("either_code")
 @pytest.mark.parametrize("n", [1, 2, 3, 12, 23])
-def test_any_number_of_steps(n, monkeypatch):
+@pytest.mark.parametrize("whole", [0, 10**9])
+def test_any_number_of_steps(n, whole, monkeypatch):
+    monkeypatch.setattr(compiled, "_WHOLE", whole)
     monkeypatch.setattr(compiled, "_SEGMENT", 4)
     assert_matches(dense, dense.random_chain(n, missing=0.2 * (n > 3)))
 
@@ -182,7 +185,7 @@ def test_tiny_noise_with_repeated_times_against_60_digits():
 
 def computed_steps(chain):
     """How many steps of the first segment did not reuse another's covariance."""
-    run = compiled._Run(chain)
+    run = compiled._Run(chain, backward=False)
     work = run._workspace()
     run.segments, run._workspace = run.segments[:1], lambda: work
     run.forward()
