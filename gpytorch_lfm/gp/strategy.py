@@ -40,14 +40,13 @@ class ExactStrategy(DefaultPredictionStrategy):
         cross = test_train_covar
         if isinstance(cross, PriorOperator) and isinstance(self._noise, DiagLinearOperator):
             data = Data(cross.x2, self._residuals, self._noise._diag.double())
-            shift = cross.prior.condition(data, cross.x1, ["output"])[0].mean.flatten(-2)
             covariance = PosteriorOperator.of(
                 cross.prior,
                 *(cross.x1, cross.x1, data.x, data.values[..., None], data.noise[..., None]),
                 dtype=cross.dtype,
                 slow_paths=cross.recipe.slow_paths,
             )
-            return test_mean + shift.to(test_mean.dtype), covariance
+            return test_mean + covariance.moments.mean.to(test_mean.dtype), covariance
         V = self._solver.whiten(cross.to_dense().mT)
         shift = (V.mT @ self._solver.white)[..., 0]
         V = V.to(test_mean.dtype)
