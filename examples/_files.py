@@ -27,13 +27,18 @@ def read_table(
     if not rows:
         raise SystemExit(f"{path} has a header but no rows. Pass the whole file.")
 
-    # R writes row names as a first field that has no header.
+    # R numbers the rows in a first field that has no header. A spreadsheet then pads the header,
+    # which looks like a last column with no name: only a column of dates can tell the two apart.
     named = len(header)
     while not header[named - 1]:
         named -= 1
-    shift = int(all(len(row) == len(header) + 1 and row[named].strip() for _, row in rows[:20]))
+    numbered = all(
+        row[0].strip().removesuffix(".0").isdigit() and len(row) > named for _, row in rows[:20]
+    )
+    longer = numbered and 2 * sum(bool(row[named].strip()) for _, row in rows[:20]) > len(rows[:20])
+    shift = int(longer and (named == len(header) or bool(dates)))
     for number, row in rows:
-        if len(row) < named + shift or any(map(str.strip, row[len(header) + shift :])):
+        if len(row) < named + shift or any(map(str.strip, row[max(len(header), named + shift) :])):
             raise SystemExit(
                 f"{path}, line {number}: found {len(row)} fields, but the header names {named}. "
                 "Mend or remove that line."
@@ -114,5 +119,5 @@ def _number(field: str) -> float:
 
 
 def _date(field: str) -> np.datetime64:
-    date = datetime.fromisoformat(field)
+    date = datetime.fromisoformat(field.replace("/", "-"))
     return np.datetime64(date.astimezone(UTC).replace(tzinfo=None) if date.tzinfo else date)

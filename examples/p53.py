@@ -75,8 +75,8 @@ def read(path):
     known = {gene.casefold(): number for number, gene in enumerate(GENES)}
     gene = [known.get(name.casefold()) for name in table["gene"]]
     if set(gene) != set(known.values()):
-        found = ", ".join(sorted(set(table["gene"])))
-        raise SystemExit(f"{path} has the genes {found}. It must have {', '.join(GENES)}.")
+        found = sorted(set(table["gene"].tolist()))
+        raise SystemExit(f"{path} has the genes {found}. It must have {GENES}.")
     if np.isnan(table["replicate"]).any() or not (table["time_h"] >= 0).all():
         raise SystemExit(f"{path}: every row needs a replicate, and a time_h of 0 or more.")
     if not (table["yvar"][~np.isnan(table["y"])] > 0).all():

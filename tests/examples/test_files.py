@@ -24,6 +24,10 @@ def read(tmp_path, content):
         pytest.param(PLAIN.replace(",", " , ").replace("level", "LEVEL"), id="spaces, capitals"),
         pytest.param(PLAIN.replace(",", ";").replace(".", ","), id="decimal commas"),
         pytest.param(PLAIN.replace("\n2015", '\n"7",2015'), id="R's row names"),
+        pytest.param(
+            PLAIN.replace("\n2015", "\n7,2015").replace("level", "level,"), id="the same, padded"
+        ),
+        pytest.param(PLAIN.replace("2015-02-02", "2015/02/02"), id="slashes, year first"),
         pytest.param(PLAIN.replace("-2e3", "\N{MINUS SIGN}2000"), id="minus sign"),
         pytest.param(PLAIN.replace(" 14", "T15").replace(":00,", ":00+01:00,"), id="time zone"),
     ],
@@ -58,6 +62,15 @@ def test_a_missing_number_is_nan(tmp_path, missing):
 def test_a_bad_file_is_refused_with_its_cause(tmp_path, content, message):
     with pytest.raises(SystemExit, match=message):
         read(tmp_path, content)
+
+
+def test_a_field_too_many_never_shifts_columns_of_numbers(tmp_path):
+    path = tmp_path / "table.csv"
+    path.write_text("a,b,\n1,2,3\n")
+    assert read_table(path, ["b"])["b"].tolist() == [2]
+    path.write_text("a,b\n1.5,2,3\n")
+    with pytest.raises(SystemExit, match="found 3 fields"):
+        read_table(path, ["b"])
 
 
 def test_a_path_that_is_no_file_is_named(tmp_path):

@@ -32,7 +32,7 @@ def test_rows_may_come_in_any_order_or_not_at_all(tmp_path):
 @pytest.mark.parametrize(
     ("rows", "message"),
     [
-        (ROWS.replace("BIK", "BAX"), "has the genes BAX"),
+        (ROWS.replace("BIK", "BAX"), "has the genes .'BAX'"),
         (ROWS + ROWS, "two rows"),
         (ROWS.replace("1,2,", "1,-2,"), "time_h of 0 or more"),
         (ROWS.replace("0.1", "", 1), "positive variance"),
