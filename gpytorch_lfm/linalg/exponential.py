@@ -124,6 +124,12 @@ def transition(A: Tensor, W: Tensor | None, steps: Tensor) -> tuple[Tensor, Tens
 
 def expand(A: Tensor, W: Tensor | None, longest: float) -> Series:
     """The Taylor series that serves every step up to ``longest``, for a whole batch at once."""
+    width, terms, pieces = layout(A, longest, noise=W is not None)
+    return Series(*taylor(A * width, None if W is None else W * width, terms), width, pieces)
+
+
+def layout(A: Tensor, longest: float, *, noise: bool) -> tuple[float, int, int]:
+    """The width of that series, its number of terms, and the pieces that cover ``longest``."""
     d = A.shape[-1]
     rate = 0.0
     if A.numel():
@@ -137,15 +143,14 @@ def expand(A: Tensor, W: Tensor | None, longest: float) -> Series:
     width = _power_above(longest) if longest > 0 else _power_above(1 / rate if rate else 1.0)
     if rate * min(width, longest or width) > _SHORT:
         width = _power_above(_SHORT / rate) / 2
-    terms = _count_terms(d, rate * min(width, longest), noise=W is not None)
+    terms = _count_terms(d, rate * min(width, longest), noise=noise)
     check_memory(
         10 * terms * A.numel(),
         A.device,
         f"Exponentiating {A.shape[:-2].numel()} model(s) of {d} states",
         "Use fewer states, or a smaller batch.",
     )
-    F, Q = _taylor(A * width, None if W is None else W * width, terms)
-    return Series(F, Q, width, int(longest / width) + 1)
+    return width, terms, int(longest / width) + 1
 
 
 def flow_over(series: Series, steps: Tensor) -> Flow:
@@ -240,14 +245,14 @@ def _count_terms(d: int, size: float, *, noise: bool) -> int:
     return first + max(further + 1, reach + 2)
 
 
-def _taylor(A: Tensor, W: Tensor | None, terms: int) -> Flow:
+def taylor(A: Tensor, W: Tensor | None, terms: int) -> Flow:
     """Coefficients from F' = A F and Q' = A Q + Q Aᵀ + W."""
     identity = torch.eye(A.shape[-1], dtype=A.dtype, device=A.device)
     if W is None:
         return Flow(_coefficients(A, None, identity.expand_as(A), terms), None)
     if W.shape != A.shape:
         own = A.shape[:-2]
-        F, Q = _taylor(*torch.broadcast_tensors(A, W), terms)
+        F, Q = taylor(*torch.broadcast_tensors(A, W), terms)
         return Flow(F[(0,) * (F.dim() - 3 - len(own)) + tuple(map(slice, own))], Q)
     # F and Q' both solve X' = A X + X R, with R = 0 and R = Aᵀ, so one call serves the two.
     right = torch.stack([torch.zeros_like(A), A.mT])

@@ -6,12 +6,13 @@ polynomials in the offset, with coefficients that all steps in piece j share.
 """
 
 import sys
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
 from .._checks import check_memory, read
-from ..linalg.exponential import Flow, Series, expand, flow_over, look_up, transition
+from ..linalg.exponential import Flow, Series, flow_over, layout, look_up, taylor, transition
 from ..linalg.recurrence import orbit
 
 _PREFIX = 16  # steps that are inspected before any more are spent on looking for a grid
@@ -20,8 +21,21 @@ _SMALL_TABLE = 2**14  # numbers that cost less to compute than the calls that wo
 _GAP = 2**16  # the longest step on a grid, in units of the shortest
 
 
+def every_piece(A: Tensor, W: Tensor, pieces: int, terms: int) -> tuple[Tensor, Tensor]:
+    """The coefficients of pieces 0, 1, 2, ... of unit width. Round-off grows with their number."""
+    series = taylor(A, W, terms)
+    assert series.Q is not None
+    if pieces == 1:
+        return series.F[:, None], series.Q[:, None]
+    F = orbit(series.F[:, 0], series.F.sum(1), pieces)[:, :, None]
+    gained = F @ series.Q[:, None, 1:] @ F.mT
+    # Q(jh) is all that the pieces before j gain over their whole width.
+    Q = torch.nn.functional.pad(gained.sum(2, keepdim=True), (0,) * 6 + (1, -1)).cumsum(1)
+    return F @ series.F[:, None], torch.cat([Q, gained], 2)
+
+
 def discretise(
-    A: Tensor, W: Tensor, times: Tensor, start: Tensor
+    A: Tensor, W: Tensor, times: Tensor, start: Tensor, tabulate: Callable = every_piece
 ) -> tuple[Tensor, Tensor, Tensor, Tensor | None]:
     """The fields ``F, Q, piece, offset`` of a :class:`~.chain.Chain`.
 
@@ -30,6 +44,7 @@ def discretise(
         W: The covariance of the noise per unit of time, ``(b, d, d)``.
         times: Sorted times, ``(b, n)``.
         start: The time of the initial state, ``(b, 1)``, no later than the first of ``times``.
+        tabulate: :func:`every_piece`, or an engine's own version of it.
     """
     n = times.shape[-1]
     if n < 2:
@@ -48,24 +63,25 @@ def discretise(
         lengths = torch.cat([first, lengths.expand(len(first), -1)], -1)
         return _exact(transition(A, W, lengths), piece)
 
-    series = expand(A, W, max(longest, lead))
-    assert series.Q is not None
-    widths = every.mul_(1 / series.width)
-    if series.pieces == 1:
+    width, terms, pieces = layout(A, max(longest, lead), noise=True)
+    widths = every.mul_(1 / width)
+    if pieces == 1:
         piece = torch.zeros((), dtype=torch.int64, device=times.device).expand(widths.shape)
-        return series.F[:, None], series.Q[:, None], piece, widths
+        return *tabulate(A * width, W * width, 1, terms), piece, widths
 
     # The coefficients of a piece pay only if they do not outweigh the transitions themselves.
-    terms, numbers = series.Q.shape[-3], series.Q.numel()
-    affordable = max(n, widths.numel() // len(series.Q)) // terms
-    if series.pieces <= min(_FEW_PIECES, max(affordable, _SMALL_TABLE // max(numbers, 1))):
-        _check_table(series, series.pieces)
-        return *_every_piece(series), widths.long(), widths.frac_()
+    numbers = terms * max(A.numel(), W.numel())
+    affordable = max(n, widths.numel() // max(len(A), len(W))) // terms
+    if pieces <= min(_FEW_PIECES, max(affordable, _SMALL_TABLE // max(numbers, 1))):
+        _check_table(A, pieces * numbers)
+        return *tabulate(A * width, W * width, pieces, terms), widths.long(), widths.frac_()
 
+    series = Series(*taylor(A * width, W * width, terms), width, pieces)
+    assert series.Q is not None
     occupied, piece = _distinct(widths.detach().floor(), series.pieces)
     if len(occupied) > affordable:
         return _exact(flow_over(series, widths * series.width), _each_its_own(times))
-    _check_table(series, len(occupied))
+    _check_table(A, len(occupied) * numbers)
     size = 2 ** (4 * len(occupied)).bit_length()
     F, Q = look_up(series.tables(size), size, occupied)
     assert Q is not None
@@ -74,21 +90,11 @@ def discretise(
     return F @ series.F[:, None], Q, piece, widths.frac_()
 
 
-def _every_piece(series: Series) -> tuple[Tensor, Tensor]:
-    """The coefficients of pieces 0, 1, 2, ..., in few calls. Round-off grows with their number."""
-    assert series.Q is not None
-    F = orbit(series.F[:, 0], series.F.sum(1), series.pieces)[:, :, None]
-    gained = F @ series.Q[:, None, 1:] @ F.mT
-    # Q(jh) is all that the pieces before j gain over their whole width.
-    Q = torch.nn.functional.pad(gained.sum(2, keepdim=True), (0,) * 6 + (1, -1)).cumsum(1)
-    return F @ series.F[:, None], torch.cat([Q, gained], 2)
-
-
-def _check_table(series: Series, pieces: int) -> None:
+def _check_table(A: Tensor, numbers: int) -> None:
     check_memory(
-        8 * pieces * series.F.numel(),
-        series.F.device,
-        f"Discretising {series.F.shape[-1]} states over these irregular times",
+        8 * numbers,
+        A.device,
+        f"Discretising {A.shape[-1]} states over these irregular times",
         "Use fewer states, or round the times to a grid.",
     )
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from functools import cache
+from functools import cache, partial
 from importlib import import_module
 from typing import Any, cast
 
@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ..._checks import read
 from ..chain import Chain, Engine, Filtered, Smoothed
+from ..discretise import every_piece
 from . import scan
 
 ENGINES = ("auto", "torch", "compiled")
@@ -42,6 +43,12 @@ def smooth(chain: Chain, readout: Tensor, at: Tensor, engine: str) -> Smoothed:
     result = Smoothed(*_Estimates.apply(chosen.smooth, scan.smooth, readout, at, *chain))
     _check(chain, result.mean, result.variance, result.weight, result.precision.detach().sqrt())
     return result._replace(variance=result.variance.clamp_min(0))
+
+
+def tabulator(engine: str, device: torch.device) -> Callable:
+    """The engine's version of :func:`every_piece`."""
+    chosen = _choose(engine, device)
+    return every_piece if chosen is scan else partial(_Pieces.apply, chosen)
 
 
 def _choose(name: str, device: torch.device) -> Engine:
@@ -90,6 +97,28 @@ class _Evidence(torch.autograd.Function):
         wanted = {name for name, need in zip(Chain._fields, needed, strict=True) if need}
         found = ctx.engine.gradient(_detached(fields), ctx.kept, quadratic, logdet, wanted)
         return None, *(found[name] if name in wanted else None for name in Chain._fields)
+
+
+class _Pieces(torch.autograd.Function):
+    """The compiled ``every_piece`` with its own gradient. Higher derivatives go through torch's."""
+
+    @staticmethod
+    def forward(ctx: Any, engine: Any, A: Tensor, W: Tensor, *counts: int) -> tuple[Tensor, Tensor]:
+        F, Q = engine.every_piece(A, W, *counts)
+        ctx.engine, ctx.counts = engine, counts
+        ctx.save_for_backward(A, W, F, Q)
+        return F, Q
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
+        saved, needed = ctx.saved_tensors, ctx.needs_input_grad[1:3]
+        if torch.is_grad_enabled():
+            found = _replay(
+                lambda A, W: every_piece(A, W, *ctx.counts), saved[:2], needed, gradients
+            )
+        else:
+            found = ctx.engine.every_piece_gradient(*saved, *gradients)
+        return None, *found, None, None
 
 
 class _Estimates(torch.autograd.Function):

@@ -24,7 +24,7 @@ from torch.utils.checkpoint import checkpoint
 from ..._checks import read
 from ...linalg.recurrence import associative_scan
 from ..chain import Chain
-from .scan_lanes import Layout, T
+from .scan_lanes import Layout, T, mul
 from .scan_passes import Chunk, cut, forward
 
 _CLOSE = 1e-10  # a relative miss that counts as none
@@ -64,7 +64,7 @@ class Blocks:
             self._settle(chain, smoothing)
         if torch.is_grad_enabled() and any(x is not None and x.requires_grad for x in chain):
             # The correction is exact from any guess, so the last one alone has the whole gradient.
-            summary = self._sweep(self.chunks, sensitive=True)
+            summary = self._sweep(self.chunks, sensitive=True)._replace(spread=self.summary.spread)
             self._summary = _shifted(summary, *self._correct(summary))
 
     @property
@@ -110,11 +110,13 @@ class Blocks:
             return
         previous = torch.inf
         for _ in range(_ROUNDS):
-            self._summary = summary = self._sweep(self.chunks, smoothing)
+            self._summary = summary = self._sweep(self.chunks, smoothing, wary=True)
             miss = read(self._miss(summary), 0.0)
             if not miss > _CLOSE or previous / 8 < miss < _ROUND_OFF:  # NaN is past repair
                 return
-            self._correct(summary if smoothing else self._sweep(self.chunks, sensitive=True))
+            if not smoothing:
+                summary = self._sweep(self.chunks, sensitive=True, wary=True)
+            self._correct(summary)
             previous = miss
         if miss > _ROUND_OFF:
             self.mean = torch.full_like(self.mean, torch.nan)
@@ -138,18 +140,28 @@ class Blocks:
             torch.stack([(chunk.noise < part).any() for chunk, part in pairs]).any(),
         )
 
-    def _sweep(self, chunks: Sequence[Chunk], sensitive: bool) -> Summary:
-        """Filter every block, finding A, η and J too if ``sensitive``."""
+    def _sweep(self, chunks: Sequence[Chunk], sensitive: bool, wary: bool = False) -> Summary:
+        """Filter every block, finding A, η and J too if ``sensitive``.
+
+        A state may be zero only because terms cancel, as a velocity is under a constant force.
+        Its round-off is then relative to those terms, which a ``wary`` sweep counts as spread.
+        """
 
         def summarise(chunk: Chunk, mean: Tensor, covariance: Tensor) -> Sequence[Tensor]:
             if sensitive:
                 identity = torch.eye(len(mean), dtype=mean.dtype, device=mean.device)
                 mean = torch.cat([mean, identity[..., None].expand_as(covariance)], 1)
             information, logdet = mean.new_zeros(()), mean.new_zeros(())
+            spread = torch.zeros_like(mean[:, 0])
             for step, noise in zip(forward(chunk, mean, covariance), chunk.noise, strict=True):
                 information = torch.addcmul(information, T(step.error), step.error / step.variance)
                 logdet = logdet + step.variance[0, 0].masked_fill(noise == torch.inf, 1).log()
-            return step.mean, step.covariance, information, logdet, step.spread.T
+                spread = torch.maximum(spread, step.predicted.detach().diagonal().T)
+                if wary:
+                    size = covariance.diagonal().T.abs().sqrt() + 1e-9 * mean[:, 0].abs()
+                    spread = torch.maximum(spread, mul(step.F.abs(), size[:, None])[:, 0].square())
+                mean, covariance = step.mean, step.covariance
+            return mean, covariance, information, logdet, spread
 
         return Summary(*map(self.layout.gather, self.each(summarise, chunks=chunks)))
 

@@ -6,7 +6,9 @@ vector operations. Matrices are ``(rows, columns, lanes)``, and vectors are matr
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -14,12 +16,16 @@ from ..._checks import check_memory
 from ..chain import Chain
 
 _SMALL = 6  # above this state size, BLAS on each matrix beats vector operations across lanes
+_NARROW = 256  # up to this many lanes, the number of calls matters more than their work
 
 
 def mul(A: Tensor, B: Tensor, plus: Tensor | None = None) -> Tensor:
     """A B + ``plus`` in every lane."""
     if A.shape[1] > _SMALL:
         product = (A.permute(2, 0, 1) @ B.permute(2, 0, 1)).permute(1, 2, 0)
+        return product if plus is None else product + plus
+    if max(A.shape[2], B.shape[2]) <= _NARROW and A.shape[1] > 1:
+        product = (A.unsqueeze(2) * B).sum(1)
         return product if plus is None else product + plus
     (a, b), *rest = zip(A.unsqueeze(2).unbind(1), B.unbind(), strict=True)
     product = a * b if plus is None else torch.addcmul(plus, a, b)
@@ -90,13 +96,13 @@ def _sizes(batch: int, n: int, d: int, device: torch.device) -> tuple[int, int]:
     if device.type != "cpu":
         # Launches are dear and lanes are nearly free.
         length = n if n <= 64 else min(max(math.isqrt(batch * n) // 64, 8), 64)
-        return length, max(2**26 // (length * d * d), 1)
+        return length, max(2**26 // ((length + 16) * d * d), 1)
     # Each step of a block costs the overhead of its torch calls, and each block one join.
     join = (2 + d**2 / 10 + d**3 / 250) / 250
-    length = min(math.ceil(math.sqrt(batch * n * join)), 128)
-    if n <= max(4 * length, 32):
+    length = min(math.ceil(math.sqrt(batch * n * join)), 64 if d <= _SMALL else 128)
+    if n <= max(4 * length, 12):
         length = n
-    return length, max(min(2**17, 2**24 // length) // (d * d), 1)
+    return length, max(min(3 * 2**16, 2**24 // length) // (d * d), 1)
 
 
 def _pack(x: Tensor, d: int) -> Tensor:
@@ -109,31 +115,27 @@ class Lookup:
     """Σ_m table[index, m] offset**m in every lane, for one step of the blocks at a time.
 
     ``table`` is ``(entries, terms, width)``; ``index`` and ``offset`` are ``(length, lanes)``.
-    Copying out every lane's coefficients would cost more than the filter, so at each step the
-    lanes are sorted into tiles that share an entry, and a tile is one matrix product.
+    On a CPU, copying out every lane's coefficients would cost more than the filter. So at each
+    step the lanes are sorted into groups that share an entry, and a group is one matrix product.
     """
 
     def __init__(self, table: Tensor, index: Tensor | None, offset: Tensor | None, d: int):
         self.table, self.d = table, d
-        self.slots: Sequence[Tensor] | None = None
+        self.groups: list[_Groups] | None = None
         self.taken: Sequence[Tensor] | None = None
         if index is not None and offset is None and table.requires_grad:
             # Autograd would build a gradient as large as the table for each step.
             self.taken = table[index, 0].unbind()
-        elif index is not None and offset is not None:
-            tile = index.shape[1] // (2 * len(table))
-            if tile < 4:
-                offset = offset[..., None]
-            else:
-                index, offset, slots = _tile(index, offset, len(table), min(tile, 128))
-                self.slots = slots.unbind()
+        elif index is not None and offset is not None and _worth_grouping(index, len(table)):
+            self.groups, offset = _group(index, offset)
+            self.entries = table.mT.contiguous().unbind()
         self.index = None if index is None else index.unbind()
         self.offset = None if offset is None else offset.unbind()
 
     def at(self, step: int) -> Tensor:
         """The values, ``(width, lanes or 1)``."""
         if self.offset is not None:
-            return self._total(step, _powers(self.offset[step], self.table.shape[1]), self.table)
+            return self._total(step, _powers(self.offset[step], self.table.shape[1]))
         if self.index is None:
             return self.table[0].T
         if self.taken is not None:
@@ -145,9 +147,7 @@ class Lookup:
         assert self.offset is not None
         powers = _powers(self.offset[step], self.table.shape[1])
         orders = torch.arange(len(powers), dtype=powers.dtype, device=powers.device)
-        return self._total(
-            step, (powers.roll(1, 0).movedim(0, -1) * orders).movedim(-1, 0), self.table
-        )
+        return self._total(step, powers.roll(1, 0) * orders[:, None])
 
     def pull_back(self, step: int, gradient: Tensor, total: Tensor) -> None:
         """Add to ``total``, shaped as the table, its share of a gradient in :meth:`at`."""
@@ -160,43 +160,61 @@ class Lookup:
         powers = _powers(self.offset[step], self.table.shape[1])
         if self.index is None:
             total[0].addmm_(powers, gradient.T)
-            return
-        if self.slots is not None:
-            tiled = gradient.new_zeros(len(gradient), powers[0].numel())
-            gradient = tiled.scatter_(1, self.slots[step].expand_as(gradient), gradient)
-        shares = T(powers) @ gradient.unflatten(1, powers.shape[1:]).permute(1, 2, 0)
-        total.index_add_(0, self.index[step], shares)
+        elif self.groups is None:
+            total.index_add_(0, self.index[step], powers.T[:, :, None] * gradient.T[:, None])
+        else:
+            entries, sizes, order, _ = self.groups[step]
+            parts = powers.split(sizes, 1), self._reorder(gradient, order).T.split(sizes)
+            for entry, left, right in zip(entries, *parts, strict=True):
+                total[entry].addmm_(left, right)
 
-    def _total(self, step: int, powers: Tensor, table: Tensor) -> Tensor:
+    def _total(self, step: int, powers: Tensor) -> Tensor:
         if self.index is None:
-            return table[0].T @ powers if self.d <= _SMALL else (powers.T @ table[0]).T
-        values = (powers.permute(1, 2, 0) @ table.index_select(0, self.index[step])).flatten(0, 1)
-        if self.slots is None:
-            return _pack(values.T, self.d)
-        if self.d > _SMALL:
-            return values.index_select(0, self.slots[step]).T
-        return values.T.gather(1, self.slots[step].expand(values.shape[1], -1))
+            return self.table[0].T @ powers if self.d <= _SMALL else (powers.T @ self.table[0]).T
+        if self.groups is None:
+            values = powers.T[:, None].bmm(self.table.index_select(0, self.index[step]))
+            return _pack(values[:, 0].T, self.d)
+        entries, sizes, _, places = self.groups[step]
+        parts = list(zip(entries, powers.split(sizes, 1), strict=True))
+        if self.d > _SMALL or powers.requires_grad or self.table.requires_grad:
+            values = torch.cat([part.T @ self.entries[entry].T for entry, part in parts]).T
+        else:
+            values = powers.new_empty(self.table.shape[2], powers.shape[1])
+            for (entry, part), target in zip(parts, values.split(sizes, 1), strict=True):
+                torch.mm(self.entries[entry], part, out=target)
+        return self._reorder(values, places)
+
+    def _reorder(self, x: Tensor, lanes: Tensor) -> Tensor:
+        if self.d <= _SMALL:
+            return x.gather(1, lanes.expand_as(x))
+        return x.T.index_select(0, lanes).T
 
 
-def _tile(index: Tensor, offset: Tensor, entries: int, size: int) -> tuple[Tensor, Tensor, Tensor]:
-    """For every step: each tile's entry, its ``size`` offsets, and each lane's slot among them."""
-    length, lanes = index.shape
-    tiles = lanes // size + entries  # a bound that needs no look at the values
-    keys = (index + entries * torch.arange(length, device=index.device)[:, None]).flatten()
-    counts = keys.new_zeros(length * entries).scatter_add_(
-        0, keys, keys.new_ones(1).expand_as(keys)
-    )
-    counts = counts.view(length, entries)
-    room = (counts + (size - 1)) // size * size
-    gaps = (room - counts).cumsum(1) - (room - counts)
-    keys, order = keys.int().sort()
-    places = gaps.flatten().index_select(0, keys).view(length, lanes)
-    places += torch.arange(lanes, device=index.device)
-    slots = torch.empty_like(order).scatter_(0, order, places.flatten()).view(length, lanes)
-    starts = (size * torch.arange(tiles, device=index.device)).repeat(length, 1)
-    owners = torch.searchsorted(room.cumsum(1), starts, right=True).clamp_max_(entries - 1)
-    tiled = offset.new_zeros(length, tiles * size).scatter_(1, slots, offset)
-    return owners, tiled.view(length, tiles, size), slots
+class _Groups(NamedTuple):
+    """The lanes of one step, sorted by their entry in a table."""
+
+    entries: list[int]
+    sizes: list[int]
+    order: Tensor  # the lane at each place
+    places: Tensor  # the place of each lane
+
+
+def _worth_grouping(index: Tensor, entries: int) -> bool:
+    return index.is_cpu and entries <= min(index.shape[1] // 8, 2**15)
+
+
+def _group(index: Tensor, offset: Tensor) -> tuple[list[_Groups], Tensor]:
+    """The groups of each step, and the offsets in their order."""
+    keys = index.numpy()
+    # NumPy sorts short integers by radix, several times faster than torch can.
+    order = torch.from_numpy(keys.astype(np.int16).argsort(kind="stable"))
+    lanes = torch.arange(order.shape[1], device=order.device).expand_as(order)
+    places = torch.empty_like(order).scatter_(1, order, lanes)
+    groups = []
+    for counts, *permutations in zip(map(np.bincount, keys), order, places, strict=True):
+        (entries,) = counts.nonzero()
+        groups.append(_Groups(entries.tolist(), counts[entries].tolist(), *permutations))
+    return groups, offset.gather(1, order)
 
 
 def _powers(x: Tensor, terms: int) -> Tensor:

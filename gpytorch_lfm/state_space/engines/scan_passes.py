@@ -36,12 +36,12 @@ class Forward(NamedTuple):
 
     F: Tensor
     row: Tensor
+    predicted: Tensor  # the covariance before the measurement
     mean: Tensor  # after the measurement; any further columns are carried along with it
     covariance: Tensor
     gain: Tensor
     error: Tensor  # minus the innovation, with the same columns as the mean
     variance: Tensor  # of the innovation
-    spread: Tensor  # (lanes, d): the largest variance of each state so far
 
 
 class Backward(NamedTuple):
@@ -97,7 +97,6 @@ def forward(chunk: Chunk, mean: Tensor, covariance: Tensor) -> Iterator[Forward]
     """Filter each block from the given state."""
     d, _, lanes = covariance.shape
     still = torch.cat([torch.eye(d, dtype=mean.dtype, device=mean.device), mean.new_zeros(d, d)])
-    spread = mean.new_zeros(d, lanes).T
     drifts = None if chunk.drift is None else chunk.drift.unbind()
     for step, (value, noise) in enumerate(zip(chunk.values, chunk.noise, strict=True)):
         pair = chunk.transitions.at(step).expand(-1, lanes)
@@ -111,17 +110,16 @@ def forward(chunk: Chunk, mean: Tensor, covariance: Tensor) -> Iterator[Forward]
         mean = mul(F, mean)
         if drifts is not None:
             mean[:, 0] += drifts[step]
-        covariance = sandwich(F, covariance, Q)
-        spread = torch.maximum(spread, covariance.detach().diagonal())
+        predicted = sandwich(F, covariance, Q)
 
-        cross = mul(covariance, row)
+        cross = mul(predicted, row)
         variance = mul(T(row), cross, noise)
         gain = cross / variance
         error = mul(T(row), mean)
         error[0, 0] -= value
         mean = torch.addcmul(mean, gain, error, value=-1)
-        covariance = torch.addcmul(covariance, gain, T(cross), value=-1)
-        yield Forward(F, row, mean, covariance, gain, error, variance, spread)
+        covariance = torch.addcmul(predicted, gain, T(cross), value=-1)
+        yield Forward(F, row, predicted, mean, covariance, gain, error, variance)
 
 
 def backward(steps: Sequence[Forward], vector: Tensor, matrix: Tensor) -> Iterator[Backward]:
