@@ -46,7 +46,7 @@ class ExtendedEstimator(Estimator):
         kernel = deepcopy(problem.frozen().kernel).cpu()
         self.num_inputs = kernel.system.num_controls
         self._equations: Equations = kernel.system._equations((0,) * len(kernel.batch_shape))
-        self._step = problem.max_step or math.inf
+        self._step = problem.spacing or math.inf
         # Only the forces' dynamics are used, so their start is immaterial.
         self._forces = [to_sde(force, None, kernel.pade_order) for force in kernel.forces]
         model = self._augmented(self._equations.matrices(self._equations.point()))

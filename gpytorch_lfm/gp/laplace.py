@@ -33,7 +33,7 @@ from .pseudo import Gaussian, Pseudo, pseudo_for
 
 _PASSES = 300
 _WARM_PASSES, _WARM_CHANGE = 12, 0.2  # beyond these, the last mode is no guide to this one
-_COARSE = 0.5  # the step error that gets a warning
+_COARSE = 0.25  # the step error that gets a warning
 
 # Each model's mode at its last training step. It is kept here so that copies and pickles omit it.
 _LAST_MODE: WeakKeyDictionary[ExactGP, Tensor] = WeakKeyDictionary()
@@ -213,9 +213,9 @@ class NonlinearProblem(LaplaceProblem):
         return x[..., 0].amax(-1), *self._latent.final_state(*self._mode, x)
 
     @property
-    def max_step(self) -> float:
+    def spacing(self) -> float:
         """The first series' longest step, as given or as its data suggest; 0 if they do not."""
-        return self._latent.tracks[0].max_step
+        return self._latent.tracks[0].spacing
 
     @cached_property
     def convergence(self) -> Convergence:  # type: ignore[override]
@@ -227,7 +227,8 @@ class NonlinearProblem(LaplaceProblem):
         if error > _COARSE:
             warnings.warn(
                 f"The steps in time are too long: halving them moves the estimates by {error:.2g} "
-                "posterior standard deviations. Give the system a smaller `max_step`.",
+                "posterior standard deviations. Give the system a `max_step` below "
+                f"{min(track.max_step for track in self._latent.tracks) / 2:.2g}.",
                 ConvergenceWarning,
                 stacklevel=4,
             )

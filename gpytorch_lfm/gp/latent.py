@@ -18,6 +18,7 @@ from ..forces.sde import SDE, to_sde
 from ..state_space.iterated import size_of
 from ..state_space.linearise import NonlinearSDE
 from ..state_space.response import Signal, as_signal
+from ..state_space.tilt import smooth_outputs
 from ..state_space.track import Measured, Track
 from ..systems.base import broadcasts_to
 from ..systems.nonlinear import NonlinearSystem
@@ -59,8 +60,7 @@ class MarkovLatent(NamedTuple):
         return data.values[..., :0]
 
     def improve(self, path: Tensor, data: Measured) -> Improved:
-        (found,) = self.prior.condition(Data(self.x, *data), self.x, ["output"])
-        return Improved(found.mean.flatten(-2), path, path)
+        return Improved(smooth_outputs(self.prior, Data(self.x, *data)).mean, path, path)
 
     def evidence(self, path: Tensor, data: Measured) -> Tensor:
         return torch.add(*self.prior.evidence(Data(self.x, *data)))

@@ -16,8 +16,9 @@ from ..linalg import fixed_point
 from ..linalg.roots import psd_root
 from . import engines
 from .linearise import Grid, Linearised, NonlinearSDE, Readings
+from .tilt import smooth_chain
 
-_FIRST_WINDOW = 32
+_FIRST_WINDOW = 64
 _READILY = 8  # passes within which a window must come near its mode
 _LAST_RESORT = 50
 _NEAR = 1e-3
@@ -25,9 +26,7 @@ _NEAR = 1e-3
 
 def smooth(model: NonlinearSDE, linearised: Linearised, engine: str) -> Moments:
     """The posterior of the path, ``(N, s + q)``."""
-    at = linearised.node_steps[None]
-    smoothed = engines.smooth(linearised.chain, model.readout[None], at, engine)
-    return Moments(smoothed.mean[0], smoothed.variance[0].clamp_min(0))
+    return smooth_chain(linearised.chain, model.readout, linearised.node_steps, engine)
 
 
 def final_state(model: NonlinearSDE, linearised: Linearised, engine: str) -> tuple[Tensor, Tensor]:
@@ -69,10 +68,8 @@ def march(
         if last < last_node:
             linearised = model.linearise(window, path, inside)
             model = model.starting_from(*final_state(model, linearised, engine))
-        first, length = (
-            last,
-            length * (4 if passes <= _READILY // 2 else 2 if passes < _READILY else 1),
-        )
+        first = last
+        length *= 4 if passes <= _READILY // 2 else 2 if passes < _READILY else 1
     return torch.cat(parts) if parts else (model.readout @ model.mean)[None]
 
 
@@ -114,9 +111,7 @@ def _settle(
         if near.converged and tolerance < _NEAR:
             found = fixed_point.solve(improve, near.point, limit=_LAST_RESORT, tolerance=tolerance)
     except ValueError:  # an unstable linearisation can overflow within a long window
-        if nodes > 2:
-            return None, 1
-        raise
+        return None, 1
     return found.point.view(nodes, -1) if found.converged else None, near.iterations
 
 

@@ -18,11 +18,10 @@ from torch.utils.checkpoint import checkpoint
 from .._checks import check_finite, read
 from ..forces.augment import Augmented, augment
 from ..forces.sde import SDE
-from ..linalg.exponential import transition
 from ..systems.base import Matrices
 from ..systems.nonlinear import Equations
 from .chain import Chain
-from .response import with_inputs
+from .varying import unit_flows
 
 # Every step has its own series for the exponential, which is long. They are summed for this many
 # matrix entries at a time, and autograd keeps only the first few such stretches.
@@ -145,10 +144,8 @@ class NonlinearSDE:
         physics = Matrices(A, B, blank(0, s), blank(s, 0), blank(0, q), blank(0, 0))
         model = augment(physics, self.forces, stationary=False, initial_covariance=None)
         # Each step is its own unit of time, so that a long and slow one asks for no more work.
-        h, one = steps[:, None, None], steps.new_ones(1)
-        F, Q = transition(model.A * h, model.B @ model.B.mT * h, one)
-        pushed = transition(with_inputs(A, offset[..., None]) * h, None, one)[0][:, 0, :s, s]
-        return F[:, 0], Q[:, 0], pad(pushed, (0, len(self.mean) - s))
+        h, b = steps[:, None, None], pad(offset, (0, len(self.mean) - s))
+        return unit_flows(model.A * h, model.B @ model.B.mT * h, b * h[:, 0])
 
     def measure(self, grid: Grid, path: Tensor, readings: Readings) -> tuple[Tensor, Tensor]:
         """The ``slope`` and ``level`` of each reading's output, linearised at its node."""

@@ -18,6 +18,7 @@ from .linearise import Grid, Linearised, NonlinearSDE, Readings, Tangent
 from .response import Signal
 
 _STEPS_PER_GAP = 8  # the most that the default step makes, on average
+_LEAST_STEPS = 512  # and the fewest in all: so few cost little more than one
 _REACH = 4096  # steps beyond the data after which they lengthen in proportion to the distance
 _NUMBERS_PER_ENTRY = 24  # numbers alive at once, for each entry of each step's transition
 
@@ -32,7 +33,8 @@ class Measured(NamedTuple):
 class Track:
     """A model laid along the ``times (n,)`` at which ``outputs (n,)`` are ``seen (n,)``.
 
-    Without ``start`` the grid begins at the first measurement or known input.
+    Without ``start`` the grid begins at the first measurement or known input. ``max_step`` is its
+    longest step, and ``spacing`` that of a long record at the same rate, or 0 if that is unknown.
     """
 
     def __init__(
@@ -46,15 +48,15 @@ class Track:
         engine: str,
     ) -> None:
         self.model, self.signal, self.engine = model, signal, engine
-        self._order = times.where(seen, math.inf).argsort(stable=True)[
-            : read(seen.sum(), len(seen))
-        ]
+        count = read(seen.sum(), len(seen))
+        self._order = times.where(seen, math.inf).argsort(stable=True)[:count]
         own = times[self._order]
         first = own[:1] if len(own) else times.min()[None]
         origin = first.minimum(signal.times[:1]) if start is None else times.new_full((1,), start)
-        self.max_step = (
-            model.equations.system.max_step or _default_step(own) or _default_step(times.sort()[0])
-        )
+        given = model.equations.system.max_step
+        self.spacing = given or _spacing(own) or _spacing(times.sort()[0])
+        share = read((own[-1:] - origin).sum(), 0.0) / _LEAST_STEPS
+        self.max_step = given or min(filter(None, [self.spacing, share]), default=0.0)
         self.grid = self._grid(torch.cat([origin, own]))
         self._node = torch.searchsorted(self.grid.times, own)
         self._output = outputs[self._order]
@@ -148,9 +150,8 @@ class Track:
         place, step = order.argsort(), torch.searchsorted(nodes, times)
         tangent = Tangent(times, jacobian[step], offset[step])
         moved = readings._replace(node=place[readings.node])
-        return model.chain(tangent, moved, *model.measure(grid, longer, readings)), place[
-            len(nodes) :
-        ]
+        linearised = model.chain(tangent, moved, *model.measure(grid, longer, readings))
+        return linearised, place[len(nodes) :]
 
     def _continued(self, path: Tensor, data: Measured, until: Tensor) -> tuple[Grid, Tensor]:
         """The grid and the path, carried on past the data as far as ``until``."""
@@ -208,7 +209,7 @@ class Track:
         return self.max_step
 
 
-def _default_step(times: Tensor) -> float:
+def _spacing(times: Tensor) -> float:
     """A step that leaves typical gaps between sorted times whole, or 0 if there are no gaps."""
     gaps = times.diff()
     gaps = gaps.where(gaps > 0, torch.nan)

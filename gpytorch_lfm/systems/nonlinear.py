@@ -53,7 +53,8 @@ class NonlinearSystem(System):
         num_forces: The length of ``force``.
         num_controls: The length of ``control``: by default 1 if either function asks for it.
         max_step: The longest time over which one linearisation is used; longer gaps are cut into
-            sub-steps. The default is √2 times the median spacing of the data.
+            sub-steps. The default is √2 times the median spacing of the data, or 1/512 of their
+            span if that is less.
         batch_shape: The shape of a batch of systems. A constant whose shape begins with it has
             a value for each.
         priors: GPyTorch priors, by the name of their constant.
@@ -201,6 +202,8 @@ class NonlinearSystem(System):
                 f"`drift` returns {lengths[0]} values, and `initial_state` has {self.num_states}. "
                 "Return one rate of change for each state."
             )
+        if not lengths[1]:
+            raise ValueError("`measurement` returns no values. Return at least one output.")
         return lengths[1]
 
 
