@@ -13,6 +13,7 @@ from ..linalg.recurrence import linear_scan
 from ..linalg.roots import psd_root
 from .chain import Chain
 from .discretise import discretise
+from .engines import tabulator
 from .timeline import Timeline, flatten_batch
 
 
@@ -39,6 +40,7 @@ class Plan:
     rows: Tensor
     sites: Sequence[Sites]
     line: Timeline
+    engine: str
 
     def flat(self, tensor: Tensor, dims: int) -> Tensor:
         """Merge the batch axes of a tensor whose last ``dims`` axes are its own."""
@@ -46,9 +48,9 @@ class Plan:
 
     def unflat(self, tensor: Tensor) -> Tensor:
         """Give a result its batch axes back."""
-        return tensor.expand(self.batch.numel(), *tensor.shape[1:]).reshape(
-            self.batch + tensor.shape[1:]
-        )
+        if len(tensor) != self.batch.numel():
+            tensor = tensor.expand(self.batch.numel(), *tensor.shape[1:])
+        return tensor if len(self.batch) == 1 else tensor.reshape(self.batch + tensor.shape[1:])
 
     def readout(self, rows: Tensor) -> Tensor:
         """Rows over g, extended with zeros over any states that the plan has added."""
@@ -59,7 +61,8 @@ class Plan:
         line, row = self.line, self.sites[0].row
         noise = self.flat(noise, 1)
         uniform = noise.shape[1] == 1 or noise.stride(1) == 0
-        F, Q, piece, offset = discretise(self.A, self.W, line.times, self._origin())
+        tabulate = tabulator(self.engine, self.A.device)
+        F, Q, piece, offset = discretise(self.A, self.W, line.times, self._origin(), tabulate)
         return Chain(
             mean=self.A.new_zeros(1, self.A.shape[-1]),
             covariance=self.initial,

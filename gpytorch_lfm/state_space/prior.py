@@ -158,7 +158,8 @@ class StateSpacePrior(MarkovPrior):
             for matrix in (self.A, self.W, self.initial, self.output)
         )
         start = None if self.start is None else flatten_batch(self.start[..., 0], batch, 1)
-        return Plan(batch, A, W, initial, start, rows, sites, Timeline([s.times for s in sites]))
+        line = Timeline([site.times for site in sites])
+        return Plan(batch, A, W, initial, start, rows, sites, line, self.engine)
 
     def _plan_for(self, data: Data, *wanted: tuple[Tensor, Quantity | None]) -> Plan:
         shapes = [data.x.shape[:-2], data.values.shape[:-1], data.noise.shape[:-1]]
@@ -204,8 +205,8 @@ class StateSpacePrior(MarkovPrior):
 
     def _batch(self, *others: torch.Size) -> torch.Size:
         own = (self.A, self.W, self.initial, self.output, self.force, self.state, self.start)
-        shapes = (matrix.shape[:-2] for matrix in own if matrix is not None)
-        return torch.Size(np.broadcast_shapes(*shapes, *others))
+        shapes = {*others, *(matrix.shape[:-2] for matrix in own if matrix is not None)} - {()}
+        return torch.Size(shapes.pop() if len(shapes) == 1 else np.broadcast_shapes(*shapes))
 
     def _sde(self) -> tuple[Tensor, Tensor, Tensor, Tensor | None]:
         return self.A, self.W, self.initial, None if self.start is None else self.start[..., 0]

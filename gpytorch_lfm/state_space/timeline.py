@@ -17,6 +17,8 @@ def flatten_batch(tensor: Tensor, batch: Sequence[int], dims: int) -> Tensor:
     """Merge the axes before the last ``dims`` into one, of length 1 if the batch shares them."""
     lead = tensor.dim() - dims
     tail = tensor.shape[lead:]
+    if tensor.shape[:lead] == (1,):
+        return tensor
     if math.prod(tensor.shape[:lead]) == 1:
         return tensor.reshape(1, *tail)
     if all(tensor.stride(axis) == 0 or tensor.shape[axis] == 1 for axis in range(lead)):

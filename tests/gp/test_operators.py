@@ -24,6 +24,7 @@ from gpytorch.likelihoods import (
 from gpytorch.means import ConstantMean, MultitaskMean
 
 import gpytorch_lfm as lfm
+from gpytorch_lfm.state_space import engines
 from tests.gp.support import (
     LargestTensor,
     StockGP,
@@ -297,3 +298,26 @@ def test_iterative_fallback_warns_too():
     model = _with(lambda k: k + RBFKernel())("state_space")
     with settings.max_cholesky_size(0), pytest.warns(lfm.SlowPathWarning):
         assert gradients(stock_likelihood(model), model).ne(0).all()
+
+
+def test_uniform_float32_noise_is_not_written_out():
+    t, y = series()
+    model = StockGP(t, y, spring()).float()
+    covariance = model.likelihood(model.forward(t.float())).lazy_covariance_matrix
+    variances = covariance.evaluate_kernel()._variances
+    assert (variances.dtype, variances.shape, variances.stride()) == (torch.float64, (40,), (0,))
+
+
+def test_posterior_mean_and_variance_share_one_pass(monkeypatch):
+    passes, smooth = [], engines.smooth
+    monkeypatch.setattr(engines, "smooth", lambda *given: passes.append(1) or smooth(*given))
+    model, new = StockGP(*series(), spring()).eval(), 10 * torch.rand(7)
+    variance = model(new).variance
+    assert len(passes) == 1
+    assert_close(variance, model(new).covariance_matrix.diagonal())
+
+
+def test_samples_that_cannot_fit_in_memory_are_refused():
+    prior = spring()(torch.arange(1e5)).evaluate_kernel()
+    with pytest.raises(ValueError, match="fewer times, samples or states"):
+        prior.zero_mean_mvn_samples(10**9)

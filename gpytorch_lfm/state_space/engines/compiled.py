@@ -1,8 +1,8 @@
 """The compiled CPU engine: sequential loops in Numba, behind the ``Engine`` protocol.
 
 This module turns tensors into arrays and back. The loops are in ``compiled_filter`` and
-``compiled_smoother``, their transitions in ``compiled_table``, their matrix products in
-``compiled_algebra``, and the sharing of work in ``compiled_threads``.
+``compiled_smoother``, their transitions in ``compiled_pieces`` and ``compiled_table``, their matrix
+products in ``compiled_algebra``, and the sharing of work in ``compiled_threads``.
 """
 
 import math
@@ -17,6 +17,7 @@ from ..._checks import check_memory
 from ..chain import Chain, Filtered, Smoothed
 from .compiled_algebra import Array, Size
 from .compiled_filter import Estimates, Gaussian, Steps, Tape, Workspace, forward
+from .compiled_pieces import expand_pieces, reverse_pieces
 from .compiled_smoother import Gradients, backward
 from .compiled_table import aligned_zeros, line_length, tabulate, untabulate
 from .compiled_threads import share
@@ -73,6 +74,24 @@ def smooth(chain: Chain, readout: Tensor, at: Tensor) -> Smoothed:
     run.forward()
     run.backward(np.zeros((run.batch, 2)), set(), estimates)
     return Smoothed(*map(torch.from_numpy, estimates[2:]))
+
+
+def every_piece(A: Tensor, W: Tensor, pieces: int, terms: int) -> tuple[Tensor, Tensor]:
+    d = A.shape[-1]
+    F, Q = (np.zeros((max(len(A), len(W)), pieces, terms, d, d)) for _ in range(2))
+    expand_pieces(np.empty(d), _array(A), _array(W), F, Q, np.empty((d, d)))
+    return torch.from_numpy(F[: len(A)]), torch.from_numpy(Q)
+
+
+def every_piece_gradient(
+    A: Tensor, W: Tensor, F: Tensor, Q: Tensor, dF: Tensor, dQ: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The gradients in A and W, given the result of :func:`every_piece` and those in it."""
+    d = A.shape[-1]
+    tables, gradients = (_array(F, 0), _array(Q, 0)), (_array(dF, 0), _array(dQ, 0))
+    dA, dW = np.zeros((2, len(Q), d, d))
+    reverse_pieces(np.empty(d), _array(A), tables, gradients, dA, dW, np.zeros((7, d, d)))
+    return torch.from_numpy(dA).sum_to_size(A.shape), torch.from_numpy(dW).sum_to_size(W.shape)
 
 
 class _Run:

@@ -1,13 +1,15 @@
 import multiprocessing
 import sys
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import mpmath
 import pytest
 import torch
 
 from gpytorch_lfm.state_space.chain import Chain
-from gpytorch_lfm.state_space.discretise import discretise
-from gpytorch_lfm.state_space.engines import scan
+from gpytorch_lfm.state_space.discretise import discretise, every_piece
+from gpytorch_lfm.state_space.engines import scan, tabulator
 from tests.state_space import dense
 
 pytest.importorskip("numba")
@@ -183,6 +185,28 @@ def test_tiny_noise_with_repeated_times_against_60_digits():
     torch.testing.assert_close(smoothed.weight[0], weight, rtol=1e-8, atol=0)
 
 
+@pytest.mark.parametrize(("d", "pieces", "terms"), [(1, 1, 2), (3, 1, 20), (3, 32, 20), (9, 5, 30)])
+@pytest.mark.parametrize("batches", [(1, 1), (2, 1), (1, 2)])
+def test_pieces_and_two_derivatives_are_those_of_torch(d, pieces, terms, batches):
+    units = 10 ** (12 * torch.rand(d) - 6)
+    A, B = (torch.randn(batch, d, d).requires_grad_() for batch in batches)
+    weights = torch.randn(2, max(batches), pieces, terms, d, d)
+    scales = torch.stack([units[:, None] / units, units[:, None] * units])[:, None, None, None]
+
+    def results(tabulate):
+        drift, noise = 0.1 / d * A * scales[0, 0, 0], B @ B.mT * scales[1, 0, 0]
+        tables = (
+            torch.stack(torch.broadcast_tensors(*tabulate(drift, noise, pieces, terms))) / scales
+        )
+        total = (weights * tables).sum()
+        first = torch.autograd.grad(total, (A, B), retain_graph=True)
+        slope = torch.autograd.grad(total, A, create_graph=True)[0]
+        second = torch.autograd.grad((total + slope.square().sum()), (A, B))
+        return dict(enumerate([tables.detach(), *first, *second]))
+
+    assert_same(results(tabulator("compiled", A.device)), results(every_piece), 1e-12)
+
+
 def computed_steps(chain):
     """How many steps of the first segment did not reuse another's covariance."""
     run = compiled._Run(chain, backward=False)
@@ -318,3 +342,20 @@ def test_a_forked_process_can_use_threads_too(threads):
     child.start()
     child.join(60)
     assert child.exitcode == 0
+
+
+def test_callers_in_several_threads_do_not_disturb_each_other():
+    chains = [spring(0.2 * torch.rand(6000).cumsum(0), 0.01) for _ in range(4)]
+    alone = [everything(compiled, chain) for chain in chains]
+    with ThreadPoolExecutor(4) as pool:
+        together = pool.map(partial(everything, compiled), chains)
+    for found, expected in zip(together, alone, strict=True):
+        assert_same(found, expected, 0)
+
+
+def test_results_that_cannot_fit_in_memory_are_refused():
+    chain = dense.random_chain(5)
+    readout = torch.ones(1, 1, 3).expand(1, 10**7, 3)
+    at = torch.zeros(1, 1, dtype=torch.int64).expand(1, 10**7)
+    with pytest.raises(ValueError, match=r"5 steps with 3 states needs about .* GB"):
+        compiled.smooth(chain, readout, at)
