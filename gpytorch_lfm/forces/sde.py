@@ -2,13 +2,14 @@
 
 import inspect
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
+from torch.nn import Module, ModuleList
 
 from .._checks import as_tensor, read
 from ..linalg.equations import is_stable, lyapunov
@@ -74,7 +75,9 @@ def register_force(
     return register
 
 
-def to_sde(kernel: Kernel, start: Tensor | None, pade_order: PadeOrder | None = None) -> SDE:
+def to_sde(
+    kernel: Kernel, start: Tensor | None, pade_order: PadeOrder | None = None, column: int = 0
+) -> SDE:
     """The state-space form of ``kernel``, in float64.
 
     Args:
@@ -82,8 +85,14 @@ def to_sde(kernel: Kernel, start: Tensor | None, pade_order: PadeOrder | None = 
         start: The time, shaped as a batch, at which the result's ``covariance`` holds. If it is
             None, only the dynamics of a non-stationary force mean anything.
         pade_order: The degrees in ω² of the numerator and denominator of an RBF's spectrum.
+        column: The column of the inputs that the kernel's ``active_dims`` may name as time.
     """
     sde = form_of(kernel, start, check_pade_order(pade_order))
+    if time_column(kernel) not in (None, column):
+        raise ValueError(
+            f"The force kernel {type(kernel).__name__} reads more than time, which is column "
+            f"{column}. Remove its `active_dims`."
+        )
     check_parameters(kernel, *sde[:4], *([] if sde.white is None else [sde.white]))
     return sde
 
@@ -98,17 +107,45 @@ def form_of(kernel: Kernel, start: Tensor | None, pade_order: PadeOrder) -> SDE:
             f"The force kernel {kind.__name__} has no state-space form{cause}. "
             'Use backend="greens", or give it one with `register_force`.'
         )
-    columns = [0] if kernel.active_dims is None else read(kernel.active_dims.reshape(-1), [0])
-    if columns != [0] or (kernel.ard_num_dims or 1) > 1:
+    if (kernel.ard_num_dims or 1) > 1:
         raise ValueError(
-            f"The force kernel {kind.__name__} reads more than time, which is column 0. "
-            "Remove its `active_dims` and `ard_num_dims`."
+            f"The force kernel {kind.__name__} reads more than time. Remove its `ard_num_dims`."
         )
     form, wanted = _FORMS[parent]
     options = {"start": start, "pade_order": pade_order}
     sde = form(kernel, **{name: options[name] for name in wanted})
     built_in = str(form.__module__).startswith("gpytorch_lfm.")  # complete, and on the hot path
     return sde if built_in else _completed(sde, kernel)
+
+
+def time_column(kernel: Kernel) -> int | None:
+    """The one column that a kernel's ``active_dims`` choose, or None if it has none."""
+    columns = _columns(kernel)
+    if columns in ({None}, {0, None}):
+        return None
+    if len(columns) > 1:
+        raise ValueError(
+            f"The kernel {type(kernel).__name__} reads more than time. Give all its parts the "
+            "same single column as `active_dims`, or none."
+        )
+    return columns.pop()
+
+
+def _columns(kernel: Kernel) -> set[int | None]:
+    """The columns that the parts of a kernel read, with None for a part that takes them all."""
+    if kernel.active_dims is not None and (own := read(kernel.active_dims.reshape(-1), None)):
+        # A ScaleKernel repeats the choice of its base. Any other part sees only the chosen column.
+        inner = {c for part in _parts(kernel) for c in _columns(part)}
+        return set(own) if inner <= {None, 0, *own} else {*own, *inner}
+    return {column for part in _parts(kernel) for column in _columns(part)} or {None}
+
+
+def _parts(module: Module) -> Iterator[Kernel]:
+    for child in module.children():
+        if isinstance(child, Kernel):
+            yield child
+        elif isinstance(child, ModuleList):
+            yield from _parts(child)
 
 
 def check_pade_order(pade_order: Any) -> PadeOrder:

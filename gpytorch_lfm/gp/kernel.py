@@ -11,7 +11,7 @@ from torch.nn import ModuleList
 from .._checks import as_psd, as_tensor, check_finite
 from .._prior import Prior
 from ..forces.augment import Augmented, without_physics
-from ..forces.sde import check_pade_order, to_sde
+from ..forces.sde import check_pade_order, time_column, to_sde
 from ..state_space.prior import StateSpacePrior
 from ..systems.base import System
 from . import priors
@@ -217,7 +217,9 @@ class StateSpaceKernel(PriorKernel):
     ) -> None:
         if not isinstance(kernel, Kernel):
             raise TypeError(f"`kernel` is a {type(kernel).__name__}. Pass a GPyTorch kernel.")
-        super().__init__(engine, **{"active_dims": kernel.active_dims, **kwargs})
+        column = time_column(kernel)
+        super().__init__(engine, **{"active_dims": None if column is None else [column], **kwargs})
+        self._column = column or 0
         self.base_kernel = kernel
         self.pade_order = check_pade_order(pade_order)
 
@@ -227,7 +229,7 @@ class StateSpaceKernel(PriorKernel):
 
     def prior(self, *points: Tensor) -> Prior:
         start = torch.stack([x.detach().min() for x in points if x.numel()]).min()
-        sde = to_sde(self.base_kernel, start, self.pade_order)
+        sde = to_sde(self.base_kernel, start, self.pade_order, self._column)
         model = without_physics(sde)
         model = model._replace(force=model.state)  # no rows: with no physics there is no force
         return StateSpacePrior.of(model, None if sde.stationary else start, self.engine)
