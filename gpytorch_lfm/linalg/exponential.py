@@ -252,7 +252,8 @@ def taylor(A: Tensor, W: Tensor | None, terms: int) -> Flow:
         return Flow(_coefficients(A, None, identity.expand_as(A), terms), None)
     if W.shape != A.shape:
         own = A.shape[:-2]
-        F, Q = taylor(*torch.broadcast_tensors(A, W), terms)
+        A, W = torch.broadcast_tensors(A, W)
+        F, Q = taylor(A, W, terms)
         return Flow(F[(0,) * (F.dim() - 3 - len(own)) + tuple(map(slice, own))], Q)
     # F and Q' both solve X' = A X + X R, with R = 0 and R = Aᵀ, so one call serves the two.
     right = torch.stack([torch.zeros_like(A), A.mT])

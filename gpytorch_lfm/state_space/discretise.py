@@ -35,7 +35,11 @@ def every_piece(A: Tensor, W: Tensor, pieces: int, terms: int) -> tuple[Tensor, 
 
 
 def discretise(
-    A: Tensor, W: Tensor, times: Tensor, start: Tensor, tabulate: Callable = every_piece
+    A: Tensor,
+    W: Tensor,
+    times: Tensor,
+    start: Tensor,
+    tabulate: Callable[..., tuple[Tensor, Tensor]] = every_piece,
 ) -> tuple[Tensor, Tensor, Tensor, Tensor | None]:
     """The fields ``F, Q, piece, offset`` of a :class:`~.chain.Chain`.
 

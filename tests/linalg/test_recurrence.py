@@ -1,7 +1,7 @@
 import pytest
 import torch
 
-from gpytorch_lfm.linalg.recurrence import associative_scan, linear_scan
+from gpytorch_lfm.linalg.recurrence import associative_scan, linear_scan, orbit
 
 
 @pytest.mark.parametrize("n", [0, 1, 2, 3, 8, 37])
@@ -25,3 +25,10 @@ def test_linear_scan_matches_a_loop(n, constant):
 def test_linear_scan_is_differentiable():
     inputs = [torch.randn(7, 2, c, requires_grad=True) for c in (2, 1)]
     assert torch.autograd.gradcheck(linear_scan, inputs)
+
+
+@pytest.mark.parametrize("count", [1, 2, 5, 8])
+def test_orbit(count):
+    rows, step = torch.randn(2, 1, 3), torch.randn(2, 3, 3)
+    expected = torch.stack([rows @ step.matrix_power(k) for k in range(count)], 1)
+    torch.testing.assert_close(orbit(rows, step, count), expected)

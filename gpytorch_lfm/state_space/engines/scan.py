@@ -44,7 +44,7 @@ def gradient(
 
         steps = list(forward(chunk, mean, covariance))
         states = [(mean, covariance), *((step.mean, step.covariance) for step in steps)]
-        found = []
+        found: list[list[Tensor]] = []
         for back in backward(steps, vector, matrix):
             k = len(steps) - 1 - len(found)
             step, (mean, covariance) = steps[k], states[k]

@@ -59,8 +59,8 @@ def cut(chain: Chain, layout: Layout) -> list[Chunk]:
     missing = chain.values.isnan()
     values = layout.split(chain.values.masked_fill(missing, 0))
     # Here an infinite noise marks a missing value, so one on a measured value must not pass.
-    noise = chain.noise.masked_fill(chain.noise == torch.inf, torch.nan)
-    noise = layout.split(torch.where(missing, torch.inf, noise), torch.inf)
+    finite = chain.noise.masked_fill(chain.noise == torch.inf, torch.nan)
+    noise = layout.split(torch.where(missing, torch.inf, finite), torch.inf)
     nothing: Sequence[None] = [None] * len(values)
 
     def lookups(table: Tensor, index: Tensor | None, offset: Tensor | None) -> list[Lookup]:

@@ -4,6 +4,7 @@ import torch
 from gpytorch_lfm.state_space import engines
 from gpytorch_lfm.state_space.chain import Chain
 from gpytorch_lfm.state_space.engines import scan_lanes
+from gpytorch_lfm.state_space.engines.scan_blocks import Blocks
 from tests.state_space import dense
 
 
@@ -53,7 +54,7 @@ KINDS = {
     "one matrix": {"pieces": 1, "terms": 1, "rows": 1, "drift": False, "noise": 0.3},
     "one polynomial": {"pieces": 1, "terms": 6, "missing": 0},
     "time-varying": {"pieces": 70, "terms": 1, "rows": 70},
-    "tiles": {"pieces": 2, "batch": 3, "shared": ("F", "Q")},
+    "groups": {"pieces": 2, "batch": 3, "shared": ("F", "Q")},
     "a batch of models": {"pieces": 1, "batch": 2, "rows": 1, "shared": ("values", "offset")},
     "nothing measured": {"missing": 1},
 }
@@ -81,3 +82,23 @@ def test_zero_variances(method, zero, cut_into):
     cut_into(4)
     chain = dense.random_chain(22)
     assert_matches_dense(method, chain._replace(**{x: 0 * getattr(chain, x) for x in zero}))
+
+
+@pytest.mark.parametrize(("noise", "passes"), [(0.1, 1), (1e-12, 2)])
+def test_blocks_are_filtered_again_only_if_joining_loses_digits(
+    noise, passes, cut_into, monkeypatch
+):
+    cut_into(5)
+    sweeps, sweep = [], Blocks._sweep
+    monkeypatch.setattr(Blocks, "_sweep", lambda *a, **k: sweeps.append(1) or sweep(*a, **k))
+    chain = dense.random_chain(40, noise=noise)
+    torch.testing.assert_close(engines.evidence(chain, "torch"), dense.evidence(chain))
+    assert min(len(sweeps), 2) == passes
+
+
+@METHODS
+@pytest.mark.parametrize("d", [2, 8])
+def test_long_lanes_in_groups(method, d, cut_into, monkeypatch):
+    cut_into(2)
+    monkeypatch.setattr(scan_lanes, "_NARROW", 0)
+    assert_matches_dense(method, dense.random_chain(50, d, pieces=2))

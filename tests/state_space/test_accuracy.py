@@ -1,0 +1,115 @@
+"""Hard models through discretisation and the engines, against a Kalman filter in many digits."""
+
+import functools
+
+import mpmath
+import numpy as np
+import pytest
+import torch
+
+from gpytorch_lfm.state_space import engines
+from gpytorch_lfm.state_space.chain import Chain
+from gpytorch_lfm.state_space.discretise import discretise
+
+N = 60
+USUAL = {"damping": 0.4, "stiffness": 2, "decay": 0.7, "density": 1, "initial": 1, "noise": 0.01}
+CASES = {
+    "usual": {},
+    "tiny noise": {"noise": 1e-10},
+    "no noise": {"noise": 0},
+    "vast noise": {"noise": 1e12},
+    "stiff": {"damping": 1e6, "stiffness": 1e6, "density": 1e12},
+    "fast force": {"decay": 1e7, "density": 1e14},
+    "lightly damped": {"damping": 1e-6, "stiffness": 1e4},
+    "huge gaps": {"steps": {7: 1e3, 30: 1e9}},
+    "zero steps": {"steps": {0: 0, 5: 0, 6: 0, 7: 1e-12, 31: 0}},
+    "no process noise": {"density": 0, "decay": 0},
+    "known start": {"initial": 0},
+    "nothing random": {"density": 0, "initial": 0},
+    "vague start": {"initial": 1e6},
+    "unstable": {"damping": -3},
+    "unstable without process noise": {"damping": -3, "density": 0, "decay": 0},
+    "large": {"unit": 1e28},
+    "small": {"unit": 1e-28},
+}
+
+
+def problem(name):
+    """Parameters, times and values."""
+    options = dict(CASES[name])
+    random, unit = np.random.default_rng(0), options.pop("unit", 1)
+    steps = 0.02 + random.exponential(0.3, N)
+    for index, step in options.pop("steps", {}).items():
+        steps[index] = step
+    times, parameters = steps.cumsum(), USUAL | options
+    for key in "density", "initial", "noise":
+        parameters[key] *= unit**2
+    values = unit * (
+        np.sin(times) + min(parameters["noise"] / unit**2, 1) ** 0.5 * random.normal(size=N)
+    )
+    return [float(x) for x in parameters.values()], times, values
+
+
+def exact_deviance(parameters, times, values):
+    """yᵀK⁻¹y + log det K and the last mean, with transitions from the poles of A."""
+    damping, stiffness, decay, density, initial, noise = parameters
+    root = mpmath.sqrt(mpmath.mpc(damping**2 - 4 * stiffness))
+    poles = np.array([(root - damping) / 2, (-root - damping) / 2, -decay])
+    V = np.array([[1, 1, 1], poles, poles**2 + damping * poles + stiffness])
+    inverse = np.array(mpmath.inverse(mpmath.matrix(V.tolist())).tolist())
+    W, sums = density * np.outer(inverse[:, 2], inverse[:, 2]), poles[:, None] + poles
+    mean, P, total = 0 * poles, initial * inverse @ inverse.T, 0
+    for step, value in zip(np.diff(times, prepend=0), values.tolist(), strict=True):
+        F = np.array([mpmath.exp(pole * step) for pole in poles])
+        growth = np.outer(F, F)
+        gathered = [(g - 1) / s if s else step for g, s in zip(growth.flat, sums.flat, strict=True)]
+        mean, P = F * mean, growth * P + W * np.reshape(gathered, (3, 3))
+        cross, error = P.sum(1), value - mean.sum()
+        variance = cross.sum() + noise
+        mean, P = mean + cross * (error / variance), P - np.outer(cross, cross) / variance
+        total += error**2 / variance + mpmath.log(variance)
+    return total.real, [float(x.real) for x in V @ mean]
+
+
+@functools.cache
+def reference(name):
+    parameters, *data = problem(name)
+    with mpmath.workdps(100):
+        point = np.array([mpmath.mpf(x) for x in parameters])
+        value, last = exact_deviance(point, *data)
+        slopes = []
+        for direction, size in zip(np.eye(len(point)), point, strict=True):
+            step = mpmath.mpf("1e-30") * (abs(size) or 1)
+            slopes.append((exact_deviance(point + direction * step, *data)[0] - value) / step)
+    return float(value), np.array(slopes, dtype=float), last
+
+
+def chain_of(parameters, times, values):
+    damping, stiffness, decay, density, initial, noise = parameters
+    eye = torch.eye(3)[None]
+    A = torch.diag(torch.ones(2), 1)[None]
+    A[0, 1, 0], A[0, 1, 1], A[0, 2, 2] = -stiffness, -damping, -decay
+    times, values = torch.tensor(times)[None], torch.tensor(values)[None]
+    steps = discretise(A, density * eye * eye[0, 2], times, torch.zeros(1, 1))
+    return Chain(0 * eye[0, :1], initial * eye, *steps, eye[:, :1], None, values, noise.view(1, 1))
+
+
+@pytest.mark.parametrize("engine", ["torch", "compiled"])
+@pytest.mark.parametrize("name", CASES)
+def test_likelihood_gradient_and_last_state(name, engine):
+    parameters, *data = problem(name)
+    value, slopes, last = reference(name)
+    parameters = torch.tensor(parameters, requires_grad=True)
+    chain = chain_of(parameters, *data)
+    deviance = sum(engines.evidence(chain, engine))
+    assert deviance.item() == pytest.approx(value, rel=1e-9)
+
+    # Slopes are compared in the logarithms of the parameters, so that they have one unit.
+    sizes = np.array([abs(x) or 1 for x in parameters.tolist()])
+    found = torch.autograd.grad(deviance, parameters)[0].numpy() * sizes
+    assert found == pytest.approx(slopes * sizes, rel=1e-6, abs=1e-7)
+
+    smoothed = engines.smooth(chain, torch.eye(3)[None], torch.tensor([[N - 1]]), engine)
+    assert smoothed.mean[0, 0].tolist() == pytest.approx(
+        last, rel=0, abs=1e-8 * max(map(abs, last))
+    )
