@@ -24,7 +24,7 @@ SHOWN = slice(4000, 4120)
 
 
 def read(path, rows=ROWS):
-    """The force and the displacement in some rows, less the offsets of the whole record."""
+    """The force and the displacement in some rows, less their means there: the offsets drift."""
     table = read_table(path, ["V1", "V2"])
     if len(table["V1"]) < rows.stop:
         raise SystemExit(
@@ -36,7 +36,7 @@ def read(path, rows=ROWS):
                 f"{path}: {name} is empty or constant in rows {rows.start} to {rows.stop}. "
                 "Pass the measured record."
             )
-    return [(column - np.nanmean(column))[rows] for column in table.values()]
+    return [column[rows] - np.nanmean(column[rows]) for column in table.values()]
 
 
 def fitted(system, t, y):
