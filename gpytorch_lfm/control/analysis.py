@@ -5,9 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from gpytorch.kernels import Kernel
 
-from gpytorch_lfm.control.kernels import check_single, linear_model
-from gpytorch_lfm.control.objective import as_duration
-from gpytorch_lfm.linalg.modes import (
+from ..linalg.modes import (
     Hidden,
     aliases,
     distinct_modes,
@@ -16,6 +14,8 @@ from gpytorch_lfm.linalg.modes import (
     uncontrollable,
     unobservable,
 )
+from .kernels import check_single, linear_model, lone_term
+from .objective import as_duration
 
 
 @dataclass(frozen=True, repr=False)
@@ -72,7 +72,7 @@ def analyze(kernel: Kernel, dt: float | None = None) -> Analysis:
             watched, and the inputs act, continuously.
     """
     dt = None if dt is None else as_duration(dt, "dt")
-    model = linear_model(kernel)
+    model = linear_model(lone_term(kernel))
     check_single(model.A, model.C, model.M)
     A, C, M, force = (M.numpy(force=True) for M in (model.A, model.C, model.M, model.force))
     s = model.state.shape[-2]

@@ -13,6 +13,7 @@ from .._prior import Moments, Quantity
 from ..gp.inference import problem_of
 from ..gp.problem import Problem
 from .estimator import Belief, make_estimator
+from .kernels import check_instantaneous
 from .signals import as_array, as_vector
 
 _FORMAT = 1  # of the state_dict
@@ -129,11 +130,14 @@ class Controller:
         return self._moments("force")
 
     def state_dict(self) -> dict[str, Any]:
-        """What the controller has learned since it was built, as tensors and plain numbers."""
+        """What the controller has learned since it was built, with the version of its format.
+
+        It holds only tensors and plain numbers, so ``torch.load(weights_only=True)`` reads it.
+        """
         time, first_time, (mean, covariance), held = self._now
         arrays = {"mean": mean, "covariance": covariance, "input": held}
         tensors = {name: torch.from_numpy(array.copy()) for name, array in arrays.items()}
-        return {"version": _FORMAT, "time": time, "first_time": first_time, **tensors}
+        return {"version": _FORMAT, "time": float(time), "first_time": first_time, **tensors}
 
     def load_state_dict(self, state_dict: Mapping[str, Any]) -> None:
         """Carry on from where another controller with the same model and law was saved.
@@ -141,27 +145,30 @@ class Controller:
         Args:
             state_dict: The result of :meth:`state_dict`.
         """
-        own = self.state_dict()
         if not isinstance(state_dict, Mapping) or state_dict.get("version") != _FORMAT:
             raise ValueError(
                 f"`state_dict` is not a controller's in format {_FORMAT}. Pass the result of "
                 "Controller.state_dict() from this release or an earlier one."
             )
-        if missing := own.keys() - state_dict.keys():
+        if missing := self.state_dict().keys() - state_dict.keys():
             raise ValueError(f"`state_dict` lacks {sorted(missing)}. Pass it whole.")
 
-        def entry(name: str) -> np.ndarray:
-            array, shape = as_array(state_dict[name], name), getattr(own[name], "shape", ())
-            if array.shape != shape or not _finite(array):
+        def entry(name: str, *shapes: tuple[int, ...]) -> np.ndarray:
+            array = as_array(state_dict[name], name)
+            if array.shape not in shapes or not _finite(array):
                 raise ValueError(
-                    f"`state_dict[{name!r}]` should be finite and of shape {tuple(shape)}, and "
+                    f"`state_dict[{name!r}]` should be finite and of shape {shapes[0]}, and "
                     f"has shape {array.shape}. Load it into a controller of the same model."
                 )
             return array
 
-        first_time = None if state_dict["first_time"] is None else float(entry("first_time"))
-        belief = Belief(entry("mean"), entry("covariance"))
-        self._now = _Progress(float(entry("time")), first_time, belief, entry("input"))
+        now, shapes = self._now, self._estimator.covariance_shapes()
+        self._now = _Progress(
+            float(entry("time", ())),
+            None if state_dict["first_time"] is None else float(entry("first_time", ())),
+            Belief(entry("mean", now.belief.mean.shape), entry("covariance", *shapes)),
+            entry("input", now.input.shape),
+        )
 
     def _choose(
         self, time: float, first_time: float, state: np.ndarray, held: np.ndarray
@@ -173,8 +180,9 @@ class Controller:
         if isinstance(t, float):
             time = float(t)
         else:
-            plain = self._clock is None or isinstance(t, Tensor)
-            times = as_array(t if plain else self._clock.times(t, "t"), "t")
+            if self._clock is not None and not isinstance(t, Tensor | int):
+                t = self._clock.times(t, "t")
+            times = as_array(t, "t")
             if times.size != 1:
                 raise ValueError(f"`t` has shape {times.shape}. Pass a single time.")
             time = times.item()
@@ -214,11 +222,7 @@ class Controller:
 
 def _check_model(problem: Problem) -> None:
     model = problem.model
-    if problem.kernel.window is not None:
-        raise ValueError(
-            "The outputs of `model` are averages over a `window`, and a controller takes values "
-            "at an instant. Model the sensor's lag as a state of the system instead."
-        )
+    check_instantaneous(problem.kernel)
     if hasattr(model, "input_transform") or hasattr(model, "outcome_transform"):
         raise ValueError(
             "`model` transforms its inputs or outcomes, so its physics is not in the plant's "

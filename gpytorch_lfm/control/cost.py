@@ -7,18 +7,18 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 from torch.nn.functional import pad
 
-from gpytorch_lfm._checks import as_psd, read
-from gpytorch_lfm.control.kernels import linear_model
-from gpytorch_lfm.control.law import Law
-from gpytorch_lfm.control.objective import as_duration, as_state, common_batch
-from gpytorch_lfm.control.regulation import Regulation, blocks, solve_definite, weigh
-from gpytorch_lfm.control.steady import growth_rates
-from gpytorch_lfm.forces.algebra import join
-from gpytorch_lfm.forces.augment import Augmented
-from gpytorch_lfm.linalg.equations import lyapunov, stein, sylvester
-from gpytorch_lfm.linalg.exponential import transition
-from gpytorch_lfm.linalg.modes import name_modes, unobservable
-from gpytorch_lfm.linalg.riccati import Stretch, symmetric
+from .._checks import as_psd, read
+from ..forces.algebra import join
+from ..forces.augment import Augmented
+from ..linalg.equations import lyapunov, stein, sylvester
+from ..linalg.exponential import transition
+from ..linalg.modes import name_modes, unobservable
+from ..linalg.riccati import Stretch, symmetric
+from .kernels import linear_model, lone_term
+from .law import Law
+from .objective import as_duration, as_state, common_batch
+from .regulation import Regulation, blocks, solve_definite, weigh
+from .steady import growth_rates
 
 
 class SteadyFilter(NamedTuple):
@@ -60,7 +60,7 @@ def average_cost(
         ValueError: If there is no such mean, because the closed loop or the filter is unstable or
             the force is not stationary.
     """
-    model = linear_model(kernel)
+    model = linear_model(lone_term(kernel))
     (s, d), m, device = model.state.shape[-2:], model.M.shape[-1], model.A.device
     gain, dt = constant_gain(law, model), sampling_step(law, dt, needed=noise is not None)
     X = as_psd(state_cost, "state_cost", s).to(device)

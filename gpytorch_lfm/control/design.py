@@ -9,15 +9,15 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from gpytorch_lfm._checks import read
-from gpytorch_lfm.control.horizon import Instant, Solution, solve_horizon
-from gpytorch_lfm.control.kernels import unwrap
-from gpytorch_lfm.control.law import Law
-from gpytorch_lfm.control.objective import Objective, Task, as_duration
-from gpytorch_lfm.control.steady import growth_rates, steady_riccati
-from gpytorch_lfm.forces.augment import Augmented
-from gpytorch_lfm.gp.kernel import LatentForceKernel
-from gpytorch_lfm.linalg.modes import distinct_modes
+from .._checks import read
+from ..forces.augment import Augmented
+from ..gp.kernel import LatentForceKernel
+from ..linalg.modes import distinct_modes
+from .horizon import Instant, Solution, solve_horizon
+from .kernels import lone_term, started
+from .law import Law
+from .objective import Objective, Task, as_duration
+from .steady import growth_rates, steady_riccati
 
 
 def lqr(
@@ -63,7 +63,7 @@ def lqr(
             stabilised, if X ignores a mode that is not stable, or if the force grows faster than
             the closed loop decays.
     """
-    inner = unwrap(kernel)[0]
+    inner = started(lone_term(kernel).kernel)
     if horizon is None:
         if terminal_cost is not None:
             raise ValueError("`terminal_cost` applies at the end of a `horizon`. Pass one too.")
@@ -98,7 +98,7 @@ def design_for(system: Any, kernel: LatentForceKernel, objective: Objective) -> 
     model = kernel.augmented()
     law = design(model, objective)
     if objective.offset_free:
-        _warn_of_bias(model)
+        warn_of_bias(model)
     return law
 
 
@@ -149,7 +149,8 @@ def _check_growth(model: Augmented, dt: float) -> None:
         )
 
 
-def _warn_of_bias(model: Augmented) -> None:
+def warn_of_bias(model: Augmented) -> None:
+    """Warn if the force has no constant part, which an offset-free law relies on."""
     s = model.state.shape[-2]
     forces = model.A[..., s:, s:]
     if not forces.is_meta and 0 not in distinct_modes(

@@ -16,6 +16,7 @@ from .._prior import Quantity
 from ..gp.inference import problem_of
 from ..gp.problem import Problem
 from ..systems.base import System
+from .kernels import linear_model
 from .sensing import Offset, measurement_noise
 from .signals import as_array
 from .transitions import Transitions
@@ -57,6 +58,10 @@ class Estimator(ABC):
     def moments(self, belief: Belief, quantity: Quantity) -> tuple[np.ndarray, np.ndarray]:
         """The mean and variance of the state or the force."""
 
+    def covariance_shapes(self) -> list[tuple[int, ...]]:
+        """Every shape that a belief's covariance can have."""
+        return [self.initial.covariance.shape]
+
     def update(
         self, belief: Belief, time: float, values: np.ndarray, applied: np.ndarray, sensors: Any
     ) -> Belief:
@@ -81,17 +86,23 @@ class LinearEstimator(Estimator):
     """The exact filter of a linear model."""
 
     def __init__(self, problem: Problem, noise: Any) -> None:
-        model = problem.augmented()
+        term, *others = problem._terms
+        if others:
+            raise ValueError(
+                "`model` has other kernels beside its LatentForceKernel, which a controller "
+                "cannot follow. Make them forces of the system instead."
+            )
+        model = linear_model(term)
         self.time, self.initial = final_belief(problem)
         self.num_inputs = model.M.shape[-1]
-        self.transitions = Transitions(model.A, model.B @ model.B.mT, model.M)
+        self._transitions = Transitions(model.A, model.B @ model.B.mT, model.M)
         self._C, self._N = as_array(model.C, "C"), as_array(model.N, "N")
         self._rows = {name: as_array(getattr(model, name), name) for name in ("state", "force")}
         self._offset = Offset(problem)
         self._noise = measurement_noise(problem, noise, len(self._C))
 
     def advance(self, belief: Belief, time: float, step: float, applied: np.ndarray) -> Belief:
-        F, G, Q = self.transitions(step)
+        F, G, Q = self._transitions(step)
         return Belief(F.dot(belief.mean) + G.dot(applied), F.dot(belief.covariance).dot(F.T) + Q)
 
     def measure(

@@ -6,13 +6,12 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from gpytorch_lfm.control.cost import constant_gain, sampling_step, steady_filter
-from gpytorch_lfm.control.kernels import check_single, linear_model, unwrap
-from gpytorch_lfm.control.law import Law
-from gpytorch_lfm.control.objective import as_duration
-from gpytorch_lfm.control.regulation import blocks
-from gpytorch_lfm.forces.algebra import join
-from gpytorch_lfm.linalg.exponential import expm
+from ..forces.algebra import join
+from ..state_space.response import held_step
+from .cost import constant_gain, sampling_step, steady_filter
+from .kernels import check_instantaneous, check_single, linear_model, lone_term
+from .law import Law
+from .objective import as_duration
 
 
 @torch.no_grad()
@@ -29,21 +28,19 @@ def export_model(kernel: Kernel, *, dt: float | None = None, source: str = "cont
     """
     if source not in ("control", "force", "noise"):
         raise ValueError(f'`source` is {source!r}. Pass "control", "force" or "noise".')
+    term = lone_term(kernel)
+    check_instantaneous(term.kernel)
     if source == "noise":
-        model = linear_model(kernel)
-        A, B, C, D = (
-            model.A,
-            model.B,
-            model.C,
-            model.B.new_zeros(model.C.shape[-2], model.B.shape[-1]),
-        )
+        model = linear_model(term)
+        A, B, C = model.A, model.B, model.C
+        D = B.new_zeros(C.shape[-2], B.shape[-1])
     else:
-        A, B, C, M, D, N = unwrap(kernel)[0].system.matrices()
+        A, B, C, M, D, N = term.kernel.system.matrices()
         B, D = (M, N) if source == "control" else (B, D)
     check_single(A, B, C, D)
     if dt is not None:
         dt = as_duration(dt, "dt")
-        A, B = _hold(A, B, dt)
+        A, B = held_step(A, B, dt)
         if D.any():  # the output then depends on the previous input, which becomes a state
             identity = torch.eye(B.shape[-1], dtype=B.dtype, device=B.device)
             A, B = torch.block_diag(A, 0 * identity), join([B, identity], dim=-2)
@@ -65,21 +62,15 @@ def export_controller(kernel: Kernel, law: Law, noise: Any, *, dt: float | None 
         noise: The variance of the measurements: a number, or one for each output.
         dt: The time between samples. By default it is the law's own.
     """
-    model = linear_model(kernel)
+    model = linear_model(lone_term(kernel))
     K, step = constant_gain(law, model), sampling_step(law, dt, needed=True)
     L = steady_filter(model, noise, step).gain
     check_single(K, L)
-    F, M = _hold(model.A, model.M, step)
+    F, M = held_step(model.A, model.M, step)
     # The state is the estimate at the previous sample, which also gives the previous input.
     predict = F - M @ K
     update = predict - L @ (model.C @ predict - model.N @ K)
     return _state_space(update, L, K @ update, K @ L, step, "y", "minus_c")
-
-
-def _hold(A: Tensor, B: Tensor, dt: float) -> tuple[Tensor, Tensor]:
-    d, m = B.shape
-    flow = expm(blocks([[A, B], [B.new_zeros(m, d + m)]]) * dt)
-    return flow[:d, :d], flow[:d, d:]
 
 
 def _state_space(
@@ -89,7 +80,7 @@ def _state_space(
         import control
     except ImportError:
         raise ImportError(
-            "Exporting needs python-control. Install it with `pip install gpytorch_lfm[control]`."
+            "Exporting needs python-control. Install it: pip install 'gpytorch_lfm[control]'."
         ) from None
     if B.shape[-1] == 0:
         raise ValueError("The model has no input of this kind. Choose another `source`.")

@@ -14,12 +14,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from gpytorch_lfm._checks import read
-from gpytorch_lfm.control.objective import Task
-from gpytorch_lfm.control.regulation import Regulation
-from gpytorch_lfm.control.steady import growth_rates
-from gpytorch_lfm.linalg.collocation import integrate_riccati, interpolate
-from gpytorch_lfm.linalg.riccati import Stretch, hamiltonian, short_stretch, short_time
+from .._checks import read
+from ..linalg.collocation import integrate_riccati, interpolate
+from ..linalg.riccati import Stretch, hamiltonian, short_stretch, short_time
+from .objective import Task
+from .regulation import Regulation
+from .steady import growth_rates
 
 _NODES = (np.polynomial.legendre.leggauss(5)[0] + 1) / 2  # where a step's costs are read
 _CHUNK = 256  # sampled steps whose costs are integrated together
@@ -137,9 +137,10 @@ class VaryingSampled:
             first, *varying = torch.tensordot(
                 to_powers, problem.weight.unflatten(0, (len(_NODES), -1)), 1
             )
-            problem = problem._replace(weight=first).sampled(length, varying)
-            for weight in reversed(problem.weight.unbind()):
-                self.instants.append(_step_back(problem._replace(weight=weight), rows))
+            held = problem._replace(weight=first).sampled(length, varying)
+            parts = (part.expand(*held.weight.shape[:-2], -1, -1).unbind() for part in held[:3])
+            for A, M, weight in reversed(list(zip(*parts, strict=True))):
+                self.instants.append(_step_back(held._replace(A=A, M=M, weight=weight), rows))
                 rows = self.instants[-1].riccati
         self.instants.reverse()
 

@@ -8,6 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .signals import as_array
+
 
 @dataclass(frozen=True, eq=False)
 class Law:
@@ -73,7 +75,9 @@ class Law:
         gain, feedforward, origin = self._arrays
         if self._schedule is not None:
             with torch.no_grad():
-                gain, feedforward = map(_to_numpy, self._schedule(self._within_horizon(t)))
+                gain, feedforward = (
+                    as_array(part, "law") for part in self._schedule(self._within_horizon(t))
+                )
         if origin is not None:
             state = state - origin
         return feedforward - (
@@ -86,12 +90,10 @@ class Law:
 
     @cached_property
     def _arrays(self) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
-        gain = _to_numpy(self.gain)
-        return (
-            gain,
-            np.zeros(gain.shape[:-1]) if self.feedforward is None else _to_numpy(self.feedforward),
-            None if self.origin is None else _to_numpy(self.origin),
-        )
+        gain = as_array(self.gain, "law")
+        feedforward = np.zeros(gain.shape[:-1]) if self.feedforward is None else self.feedforward
+        origin = None if self.origin is None else as_array(self.origin, "law")
+        return gain, as_array(feedforward, "law"), origin
 
     def _within_horizon(self, t: float) -> float:
         t, end = float(t), np.inf if self.horizon is None else self.horizon
@@ -101,7 +103,3 @@ class Law:
                 "Design with a longer `horizon`, or with none."
             )
         return min(t, end)
-
-
-def _to_numpy(tensor: Tensor) -> np.ndarray:
-    return np.ascontiguousarray(tensor.numpy(force=True), dtype=np.float64)

@@ -2,18 +2,20 @@
 
 import math
 from collections.abc import Callable, Sequence
+from datetime import timedelta
 from functools import partial
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from gpytorch_lfm._checks import as_psd, as_tensor, check_finite
-from gpytorch_lfm.control.regulation import Regulation, weigh
-from gpytorch_lfm.control.steady import steady_target
-from gpytorch_lfm.forces.algebra import block_diagonal, join
-from gpytorch_lfm.forces.augment import Augmented
+from .._checks import as_psd, as_tensor, check_finite
+from ..forces.algebra import block_diagonal, join
+from ..forces.augment import Augmented
+from .regulation import Regulation, weigh
+from .steady import steady_target
 
 
 class Objective(NamedTuple):
@@ -30,7 +32,7 @@ class Objective(NamedTuple):
     operating_point: Any = None
 
 
-class Signal:
+class Schedule:
     """A cost or a reference, given as a value or as a function of time."""
 
     def __init__(
@@ -69,13 +71,13 @@ class Task:
         check_finite(join([model.A, model.M], dim=-1), "kernel", "Check its parameters.")
         self.num_states = s
         self.kept = kept = model.A.shape[-1] if objective.use_force else s
-        self.X = Signal(objective.state_cost, "state_cost", partial(as_psd, size=s), device)
-        self.U = Signal(
+        self.X = Schedule(objective.state_cost, "state_cost", partial(as_psd, size=s), device)
+        self.U = Schedule(
             objective.control_cost, "control_cost", partial(as_psd, size=m, definite=True), device
         )
         self.reference = None
         if objective.reference is not None:
-            self.reference = Signal(
+            self.reference = Schedule(
                 objective.reference, "reference", partial(as_state, size=s), device
             )
         terminal = 0.0 if objective.terminal_cost is None else objective.terminal_cost
@@ -88,7 +90,7 @@ class Task:
             state_cost=self.X.first,
             control_cost=self.U.first,
             terminal_cost=self.terminal,
-            reference=self.reference and self.reference.first,
+            reference=None if self.reference is None else self.reference.first,
         )
 
         extra = 0 if self.reference is None else s
@@ -158,6 +160,8 @@ def as_state(value: Any, name: str, size: int) -> Tensor:
 
 def as_duration(value: Any, name: str) -> float:
     """Read a positive, finite length of time."""
+    if isinstance(value, timedelta | np.timedelta64):
+        raise TypeError(f"`{name}` is a timedelta. Pass a number, in the system's unit of time.")
     duration = as_tensor(value, name)
     if duration.numel() != 1 or not 0 < duration.item() < math.inf:
         raise ValueError(f"`{name}` is {value}. Pass one positive, finite number.")

@@ -1,7 +1,6 @@
 """The true system in a simulation: it moves under a force that is given, not random."""
 
 import math
-from collections.abc import Callable
 from functools import singledispatch
 from typing import Protocol
 
@@ -14,9 +13,14 @@ from ..linalg.exponential import transition
 from ..state_space.response import Signal, with_inputs
 from ..systems.base import System
 
-Forcing = Callable[[Tensor], Tensor]  # times (n,) to forces (n, q)
-
 _NODES = 5  # a force function is replaced, over each step, by a polynomial through this many values
+
+
+class Forcing(Protocol):
+    """A given force."""
+
+    def __call__(self, t: Tensor, /) -> Tensor:
+        """Its values ``(n, forces)`` at the times ``(n,)``."""
 
 
 class Plant(Protocol):

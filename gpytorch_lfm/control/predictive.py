@@ -10,11 +10,14 @@ import warnings
 from typing import Any
 
 import numpy as np
+import torch
 from gpytorch.models import ExactGP
 from scipy import sparse
 
+from .._checks import check_memory
+from ..gp.inference import problem_of
+from ..state_space.response import held_step
 from .controller import Controller
-from .estimator import LinearEstimator
 from .law import Law
 from .signals import as_array, as_limits, as_vector
 
@@ -29,7 +32,7 @@ class PredictiveController(Controller):
     the limits. If the solver fails it warns, and returns the law's own input, clipped.
 
     Args:
-        model: As for :class:`Controller`, with a linear system that is not a field.
+        model: As for :class:`Controller`, with a linear system.
         law: The result of ``lqr(..., dt=...)``, with no ``horizon``.
         limits: ``(lower, upper)`` for the input. Each is a number, one for each input, or None.
         rate_limit: The largest change of input per unit of time: a number, or one for each
@@ -57,9 +60,10 @@ class PredictiveController(Controller):
         if not isinstance(steps, int | np.integer) or steps < 1:
             raise ValueError(f"`steps` is {steps!r}. Pass a whole number, at least 1.")
         super().__init__(model, law, noise=noise)
-        if not isinstance(self._estimator, LinearEstimator):
+        kernel = problem_of(model).kernel
+        if not kernel.system.linear:
             raise TypeError(
-                "`model` is a field or is nonlinear, which cannot be planned for. "
+                "`model` is nonlinear, and cannot be planned for. "
                 "Use a Controller, clip its input, and pass that back as `applied`."
             )
         inputs = self._estimator.num_inputs
@@ -69,7 +73,12 @@ class PredictiveController(Controller):
         if (self._rate <= 0).any():
             raise ValueError("`rate_limit` is not positive. Pass a positive rate, or None.")
         self._dt, self._steps = law.dt, steps
-        self._F, self._G, _ = self._estimator.transitions(law.dt)
+        what = f"A plan of {steps} steps for {inputs} inputs"
+        check_memory(16 * (steps * inputs) ** 2, torch.device("cpu"), what, "Plan fewer `steps`.")
+        with torch.no_grad():
+            dynamics = kernel.augmented()
+            flow = held_step(dynamics.A, dynamics.M, law.dt)
+        self._F, self._G = (as_array(part, "model").reshape(part.shape[-2:]) for part in flow)
         self._effect = _effect_of_departures(self._F, self._G, law, steps)
         self._program = _NearestPoint(self._constrained(self._effect))
 

@@ -12,9 +12,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from gpytorch_lfm.forces.algebra import join
-from gpytorch_lfm.linalg.exponential import transition
-from gpytorch_lfm.linalg.riccati import symmetric
+from ..forces.algebra import join
+from ..linalg.exponential import transition
+from ..linalg.riccati import symmetric
+from ..state_space.response import with_inputs
 
 
 class Regulation(NamedTuple):
@@ -63,7 +64,7 @@ class Regulation(NamedTuple):
         n, size = self.A.shape[-1], self.weight.shape[-1]
         # A held input is a constant state, and (t/dt)ᵏ/k! times the state obeys a linear equation
         # too. So the cost is a Gramian, which `transition` gets right for a step of any length.
-        held = torch.nn.functional.pad(join([self.A, self.M], dim=-1), (0, 0, 0, size - n))
+        held = with_inputs(self.A, self.M)
         powers = range(len(varying) // 2 + 1)
         terms = [self.weight, *varying]
         identity = torch.eye(size, dtype=held.dtype, device=held.device)

@@ -12,7 +12,7 @@ def as_array(value: Any, name: str) -> np.ndarray:
     """A float64 copy. The forms that a fast loop passes skip the general conversion."""
     if isinstance(value, torch.Tensor) and value.dtype in (torch.float64, torch.float32):
         value = value.numpy(force=True)
-    if isinstance(value, float) or (type(value) is np.ndarray and value.dtype.kind == "f"):
+    if isinstance(value, float | int) or (type(value) is np.ndarray and value.dtype.kind == "f"):
         return np.array(value, dtype=np.float64)
     return as_tensor(value, name).numpy(force=True).copy()
 

@@ -14,12 +14,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from gpytorch_lfm._checks import read
-from gpytorch_lfm.control.regulation import Regulation
-from gpytorch_lfm.forces.algebra import join
-from gpytorch_lfm.linalg import riccati
-from gpytorch_lfm.linalg.equations import stein, sylvester
-from gpytorch_lfm.linalg.modes import Hidden, name_modes, uncontrollable, unobservable
+from .._checks import read
+from ..forces.algebra import join
+from ..linalg import riccati
+from ..linalg.equations import stein, sylvester
+from ..linalg.modes import Hidden, name_modes, uncontrollable, unobservable
+from .regulation import Regulation
 
 
 def steady_riccati(problem: Regulation, dt: float | None) -> tuple[Regulation, Tensor]:

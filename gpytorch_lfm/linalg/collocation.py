@@ -14,7 +14,7 @@ import torch
 from numpy.polynomial import legendre
 from torch import Tensor
 
-from gpytorch_lfm.linalg.equations import sylvester
+from .equations import sylvester
 
 _DEGREE = 8
 _ATTEMPTS = 20_000

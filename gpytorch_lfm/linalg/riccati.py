@@ -14,9 +14,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from gpytorch_lfm._checks import read
-from gpytorch_lfm.linalg.equations import lyapunov, stein
-from gpytorch_lfm.linalg.exponential import balance, expm
+from .._checks import read
+from .equations import lyapunov, stein
+from .exponential import balance, expm
 
 _DOUBLINGS = 64  # beyond these, a mode that has not decayed is on the stability boundary
 

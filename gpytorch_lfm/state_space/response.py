@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .._checks import as_tensor, check_finite
-from ..linalg.exponential import transition
+from ..linalg.exponential import expm, transition
 from ..linalg.recurrence import linear_scan
 
 Interpolation = Literal["hold", "linear"]
@@ -77,6 +77,12 @@ def with_inputs(A: Tensor, M: Tensor, terms: int = 1) -> Tensor:
     joint[..., :s, s : s + m] = M
     joint[..., s : size - m, s + m :].diagonal(dim1=-2, dim2=-1).fill_(1.0)
     return joint
+
+
+def held_step(A: Tensor, M: Tensor, dt: float) -> tuple[Tensor, Tensor]:
+    """F and G in f ← F f + G c, for an input that is held for ``dt``."""
+    s, flow = A.shape[-1], expm(with_inputs(A, M) * dt)
+    return flow[..., :s, :s], flow[..., :s, s:]
 
 
 def response(

@@ -122,5 +122,7 @@ def test_identical_plants_behind_one_input():
 def test_bad_arguments():
     with pytest.raises(ValueError, match="`dt` is -1"):
         analyze(spring(), -1)
+    with pytest.raises(ValueError, match="`window`"):
+        analyze(spring(backend="state_space", window=1.0))
     with pytest.raises(ValueError, match="one system at a time"):
         analyze(spring(RBFKernel(batch_shape=torch.Size([2]))))

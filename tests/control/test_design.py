@@ -285,12 +285,19 @@ def test_critical_sampling_of_an_undamped_plant(turns):
 
 @pytest.mark.parametrize("dt", [None, 0.1])
 def test_force_that_outgrows_the_loop(dt):
-    model = plant([[-1.0]], [[1.0]], [[1.0]], [[1.0]]).augmented()
-    growing = model._replace(A=torch.tensor([[-1.0, 1], [0, 2]]))
+    class Growing(gpytorch.kernels.Kernel):
+        def forward(self, x1, x2, **params):
+            return (2 * (x1 + x2.mT)).exp()
+
+    @lfm.register_force(Growing)
+    def _(kernel, start):
+        one = torch.ones(1, 1)
+        return lfm.SDE(2 * one, one[:, :0], one, one * (4 * start).exp(), stationary=False)
+
+    kernel = plant([[-1.0]], [[1.0]], [[1.0]], [[1.0]], Growing())
     with pytest.raises(ValueError, match="force outgrows the closed loop"):
-        design(growing, Objective(1, 1, dt))
-    law = design(growing, Objective(1, 0.01, dt))
-    assert_near(design(growing, Objective(1, 0.01, dt, horizon=2000.0)).gain, law.gain)
+        lqr(kernel, 1, 1, dt=dt)
+    assert_near(lqr(kernel, 1, 0.01, dt=dt, horizon=2000.0).gain, lqr(kernel, 1, 0.01, dt=dt).gain)
 
 
 @pytest.mark.parametrize(
@@ -317,6 +324,18 @@ def test_force_that_outgrows_the_loop(dt):
 def test_bad_arguments(arguments, message):
     with pytest.raises(ValueError, match=message):
         lqr(spring(), **{"state_cost": 1, "control_cost": 1, **arguments})
+
+
+def test_a_plant_that_is_not_stable_needs_no_start():
+    unstarted, started = (spring(damping=-0.1, start=start) for start in (None, 3.0))
+    assert_near(lqr(unstarted, 1, 1).gain, lqr(started, 1, 1).gain, 0)
+    assert lfm.control.analyze(unstarted).stabilizable
+    assert unstarted.start is None
+
+
+def test_a_step_is_a_number():
+    with pytest.raises(TypeError, match="system's unit of time"):
+        lqr(spring(), 1, 1, dt=np.timedelta64(1, "s"))
 
 
 def test_bad_kernels():
