@@ -1,0 +1,124 @@
+"""The latency of Controller.step on the spring (10 states), beside a plain NumPy Kalman step.
+
+The peer has its matrices ready for one step length and checks nothing. A long run then shows
+whether memory grows, and how far the estimate drifts from the batch filter's.
+"""
+
+import gc
+import statistics
+import sys
+import time
+from importlib.util import find_spec
+
+import numpy as np
+import torch
+from _timing import options, report
+from gpytorch.kernels import RBFKernel, ScaleKernel
+from scipy.linalg import expm
+
+import gpytorch_lfm as lfm
+
+DT, NOISE = 0.01, 1e-4
+rng = np.random.default_rng(0)
+
+
+def spring_model(t, y, device, control=None):
+    force = ScaleKernel(RBFKernel()).double()
+    force.base_kernel.lengthscale = 9.6
+    spring = lfm.Oscillator(0.1, 1.0)
+    kernel = lfm.LatentForceKernel(spring, force, backend="state_space", pade_order=(4, 8))
+    return lfm.LatentForceGP(
+        t, torch.as_tensor(y, device=device), kernel, noise=NOISE, control=control
+    )
+
+
+def record(count, jitter):
+    t = np.cumsum(DT * (1 + jitter * rng.uniform(-1, 1, count)))
+    return t, np.sin(0.23 * t) + NOISE**0.5 * rng.standard_normal(count)
+
+
+def plain_kalman(kernel, law):
+    A, B, C, M = (matrix.numpy(force=True) for matrix in kernel.state_space())
+    gain, d = law.gain.numpy(force=True), len(A)
+    van_loan = expm(np.block([[-A, B @ B.T], [0 * A, A.T]]) * DT)
+    F, G = expm(A * DT), expm(np.block([[A, M], [np.zeros((1, d + 1))]]) * DT)[:d, d:]
+    Q, mean, P, c = F @ van_loan[:d, d:], np.zeros(d), np.eye(d), np.zeros(1)
+
+    def step(t, y):
+        nonlocal mean, P, c
+        mean, P = F @ mean + G @ c, F @ P @ F.T + Q
+        S = C @ P @ C.T + NOISE
+        K = P @ C.T / S
+        mean, P = mean + K @ (y - C @ mean), P - K @ S @ K.T
+        c = -gain @ mean
+        return c
+
+    return step
+
+
+def latencies(step, t, y):
+    """The median and the 99th percentile, in seconds."""
+    spans = []
+    for arguments in zip(t.tolist(), y.tolist(), strict=True):
+        begin = time.perf_counter()
+        step(*arguments)
+        spans.append(time.perf_counter() - begin)
+    return statistics.median(spans), np.quantile(spans, 0.99)
+
+
+def long_run(model, law, count, device):
+    controller, (t, y) = lfm.control.Controller(model, law), record(count, 0.3)
+    inputs, blocks = np.zeros(count + 1), []
+    for part in np.array_split(np.arange(count), 10):
+        for k in part:
+            inputs[k + 1] = controller.step(t[k], y[k]).item()
+        gc.collect()
+        blocks.append(sys.getallocatedblocks())
+    print(
+        f"{count} jittered steps: {blocks[-1] - blocks[0]:+} allocated blocks since the first tenth"
+    )
+
+    t, y = np.r_[0, t], np.r_[0, y]
+    with torch.no_grad():
+        batch = lfm.predict(spring_model(t, y, device, control=(t, inputs)), t[-1:])
+    for name in "state", "force":
+        ours, theirs = getattr(controller, name), getattr(batch, name)
+        mean = ((ours.mean - theirs.mean) / theirs.variance.sqrt()).abs().max()
+        variance = (ours.variance / theirs.variance - 1).abs().max()
+        print(
+            f"{name} against the batch filter: mean off by {mean:.1e} standard deviations, "
+            f"variance by {variance:.1e} of itself"
+        )
+
+
+def main():
+    parser = options(__doc__)
+    parser.add_argument("--steps", default=10**6, type=int, help="the length of the long run")
+    given = parser.parse_args()
+    model = spring_model([0.0], np.zeros(1), given.device)
+    kernel = model.covar_module
+    law = lfm.control.lqr(kernel, 1.0, 0.05, dt=DT)
+
+    cases = [
+        ("Controller.step, regular", lfm.control.Controller(model, law), 0.0, 20_000),
+        ("Controller.step, ±30% jitter", lfm.control.Controller(model, law), 0.3, 20_000),
+    ]
+    for name, limit in ("limit idle", 1e6), ("limit active", 0.5):
+        if find_spec("osqp"):
+            planner = lfm.control.PredictiveController(model, law, limits=(-limit, limit))
+            cases.append((f"PredictiveController.step, 30 ahead, {name}", planner, 0.0, 2000))
+    for name, controller, jitter, count in cases:
+        peer, _ = latencies(plain_kalman(kernel, law), *record(20_000, 0.0))
+        median, slow = latencies(controller.step, *record(count, jitter))
+        report(name, median, peer)
+        verdict = f"; target 100 µs: {'met' if median < 1e-4 else 'MISSED'}"
+        planned = isinstance(controller, lfm.control.PredictiveController)
+        print(
+            f"    median {median * 1e6:.0f} µs, 99% {slow * 1e6:.0f} µs{'' if planned else verdict}"
+        )
+    if given.steps:
+        long_run(model, law, given.steps, given.device)
+
+
+if __name__ == "__main__":
+    main()
