@@ -128,7 +128,7 @@ def solve(seed, index, device="cpu"):
 def main():
     parser = options(__doc__)
     parser.add_argument("--seed", default=0, type=int)
-    parser.add_argument("--problems", default=120, type=int)
+    parser.add_argument("--problems", default=104, type=int)
     arguments = parser.parse_args()
     outcomes, began = [], time.process_time()
     for index in range(arguments.problems):

@@ -43,7 +43,7 @@ def _targets(oscillates: bool) -> list[tuple[_Rate, float]]:
     if not oscillates:
         return [(lambda s, i=i: s.rates(4)[i], 1.0) for i in range(4)]  # type: ignore[misc]
     peaks = [(lambda s, i=i: s.resonances[i], 0.1) for i in range(3)]
-    return [*peaks, *((lambda s, i=i: s.rates(3)[i], 0.7) for i in range(3))]  # type: ignore[list-item]
+    return [*peaks, *((lambda s, i=i: s.rates(3)[i], 0.7) for i in range(3))]
 
 
 def _parallel(

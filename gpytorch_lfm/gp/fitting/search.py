@@ -22,13 +22,14 @@ class _Effort(NamedTuple):
     values: int  # how much of the data ranks the starts
     starts: int
     heats: tuple[tuple[int, int], ...]  # how many climbs go on, for how many evaluations
-    evaluations: int = 1000  # for the winner
-    tolerance: float = 1e-6  # in nats
+    escapes: int  # the most further races, from near the leader
+    evaluations: int  # for the winner
+    tolerance: float  # in nats
 
 
-_THOROUGH = _Effort(6000, 32, ((7, 6), (4, 10), (3, 30)))
-_FIELD = _Effort(3000, 0, ((3, 5), (2, 8), (1, 30)), 300, 1e-4)
-_LAPLACE = _Effort(600, 0, ((2, 5), (1, 30)), 100, 1e-2)
+_THOROUGH = _Effort(6000, 32, ((7, 6), (4, 10), (3, 30)), 3, 1000, 1e-6)
+_FIELD = _Effort(3000, 0, ((3, 5), (2, 8), (1, 30)), 1, 300, 1e-4)
+_LAPLACE = _Effort(600, 0, ((2, 5), (1, 30)), 0, 100, 1e-2)
 _DENSE_VALUES = 300
 
 
@@ -67,7 +68,9 @@ class Search:
             trials = self._screen(effort)
             if error and all(whole(trial.point, gradient=False).error for trial in trials[:4]):
                 raise error  # too large for memory, say
-            climbs = self._race(trials, effort)
+            if trials:
+                self._probe(trials[0])
+            climbs = self._escape(self._race(trials, [], effort), effort)
             if climbs and self._part is not whole and (climbs := self._promote(climbs, growth)):
                 break
         if not climbs or whole.best.value > climbs[0].top.value + 1e-3:
@@ -188,28 +191,39 @@ class Search:
         trials += [self._part(point, gradient=False) for point in (starts.point(None), starts.own)]
         trials += self._crossed([*tried.values(), *trials])
         trials = [trial for trial in trials if trial.error is None]
-        return sorted(trials, key=lambda trial: -trial.value)
+        return sorted(trials, key=_value, reverse=True)
 
-    def _race(self, trials: list[Trial], effort: _Effort) -> list[Climb]:
-        if not trials:
-            return []
-        self._probe(trials[0])
+    def _race(self, trials: list[Trial], earlier: list[Climb], effort: _Effort) -> list[Climb]:
+        """Climb from the trials in heats that drop the laggards; return the rest, best first."""
         climbs = [self._climb(self._part, trial.point) for trial in trials[: effort.heats[0][0]]]
         for count, evaluations in effort.heats:
-            climbs = _leaders(climbs)[:count]
+            climbs = [c for c in _leaders(earlier + climbs) if c not in earlier][:count]
             for climb in climbs:
                 climb.run(evaluations, max(1e-2, 10 * effort.tolerance))
             crossed = self._crossed([climb.top for climb in climbs])
             climbs += [self._climb(self._part, trial.point) for trial in crossed]
-        return _leaders(climbs)
+        return _leaders(earlier + climbs)
+
+    def _escape(self, climbs: list[Climb], effort: _Effort) -> list[Climb]:
+        """Race again from near the leader, for as long as that finds something much better."""
+        for _ in range(effort.escapes if climbs else 0):
+            lead = climbs[0].top
+            trials = [
+                max((self._part(point, gradient=False) for point in group), key=_value)
+                for group in self._starts.escapes(lead.point)
+            ]
+            climbs = self._race(sorted(trials, key=_value, reverse=True), climbs, effort)
+            if climbs[0].top.value < lead.value + 1:
+                break
+        return climbs
 
     def _crossed(self, trials: Sequence[Trial]) -> list[Trial]:
         """The point at which each series of a batch has its own best parameters, if that is new."""
         member = self.objective.coordinates.member
-        trials = sorted((t for t in trials if t.shares is not None), key=lambda t: -t.value)
+        trials = sorted((t for t in trials if t.shares is not None), key=_value, reverse=True)
         if not trials or member.max() < 1:
             return []
-        best = np.argmax([trial.shares for trial in trials], axis=0)
+        best = np.array([trial.shares for trial in trials]).argmax(0)
         if not best.any():
             return []
         points = np.array([trial.point for trial in trials])
@@ -240,6 +254,10 @@ class Search:
     def _climb(self, objective: Objective, point: np.ndarray) -> Climb:
         units = self._starts.units(point)
         return Climb(objective, point, np.where(np.isnan(units), self._probed, units))
+
+
+def _value(trial: Trial) -> float:
+    return trial.value
 
 
 def _leaders(climbs: list[Climb]) -> list[Climb]:

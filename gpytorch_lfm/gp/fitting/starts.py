@@ -18,6 +18,7 @@ from gpytorch.means import Mean
 from torch import Tensor, nn
 
 from ...systems.modal import ModalSystem
+from ...systems.parallel import ParallelSystem
 from ..kernel import LatentForceKernel
 from ..poisson import PoissonLikelihood
 from ..terms import latent_force_kernel
@@ -29,6 +30,7 @@ from .survey import Series, extent
 _LEVELS = 4  # lengthscales to try
 _PROBES = 48  # points at which the prior's variance is matched
 _LINEAR = 32  # the most parameters of a mean that least squares sets
+_MOST_OUTPUTS = 8  # beyond this, outputs are not restarted one by one
 _AMPLITUDES = ("outputscale", "density", "variance", "constant", "mixture_weights")
 
 
@@ -47,6 +49,7 @@ class Starts:
         self._batch, self._physics = objective.batch, latent_force_kernel(self.model)
         self._units = np.full(self.coordinates.size, np.nan)
         self._centred: dict[bytes, tuple[np.ndarray, np.ndarray]] = {}
+        self._levels: list[tuple[Block, np.ndarray]] = []
         roots = self._read_data()
 
         self.choices: list[list[Move]] = []
@@ -60,6 +63,33 @@ class Starts:
         point = self.own.copy()
         for moves, pick in zip(self.choices, picks or (), strict=False):
             moves[pick](point)
+        return self._completed(point)
+
+    def escapes(self, point: np.ndarray) -> Iterator[list[np.ndarray]]:
+        """Groups of starts that each undo one way in which a maximum may be only local."""
+
+        def after(move: Move, entries: np.ndarray) -> np.ndarray:
+            moved, result = point.copy(), point.copy()
+            move(moved)
+            result[entries] = moved[entries]
+            return self._completed(result)
+
+        # Far outside the record's scales a lengthscale has no slope that could bring it back.
+        for block, levels in self._levels:
+            value = block.get(point)
+            lost = (value < levels[0] / 20) | (value > 100 * levels[-1])
+            if lost.any():
+                yield [after(partial(block.set, value=v), block.index[lost]) for v in levels]
+        # The first starts moved all outputs together, but one alone may have the wrong poles.
+        system = None if self._physics is None else self._physics.system
+        if isinstance(system, ParallelSystem) and 1 < system.num_outputs <= _MOST_OUTPUTS:
+            moves = physics_moves(system, self.coordinates, self.own, self._lookup)
+            shape = (*system.batch_shape, system.num_outputs)
+            rates = [b for b in self.coordinates.within(system) if b.index.shape == shape]
+            for k in range(system.num_outputs if moves and rates else 0):
+                yield [after(move, np.array([b.index[..., k] for b in rates])) for move in moves]
+
+    def _completed(self, point: np.ndarray) -> np.ndarray:
         self._set_variances(point)
         with suppress(*BAD_POINT), np.errstate(all="ignore"):
             self._set_amplitudes(point, self._set_means(point))
@@ -145,6 +175,7 @@ class Starts:
         levels = np.geomspace(2 * steps, np.maximum(spans / 5, 4 * steps), _LEVELS)
         if block.index.shape[-1] != len(columns):
             levels = np.exp(np.log(levels).mean(-1))
+        self._levels.append((block, levels))
         return [partial(block.set, value=level) for level in levels]
 
     def _set_period(self, block: Block, factor: float, rank: int, point: np.ndarray) -> None:
@@ -166,7 +197,9 @@ class Starts:
             return self._lookup(block, statistic, output)
 
         def noise(series: Series) -> float:
-            return series.noise if self._in_time else min(series.noise, 0.05 * series.variance)
+            found = series.noise if self._in_time else min(series.noise, 0.05 * series.variance)
+            # Outputs that share a force contradict wrong poles sharply unless noise blurs them.
+            return max(found, 0.05 * series.variance) if len(self._series[0]) > 1 else found
 
         for block in self.coordinates.within(self.model.likelihood):
             if block.name in ("noise", "task_noises"):
@@ -262,7 +295,7 @@ class Starts:
             if self._amplitudes:  # the force takes up what the outputs have in common
                 excess = excess / np.exp(np.nanmean(np.log(excess)))
             excess = np.where(excess > 0, excess, 1.0)
-            axis = len(gain.module.batch_shape)
+            axis = len(getattr(gain.module, "batch_shape", ()))
             output = np.indices(gain.index.shape)[axis] if gain.index.ndim > axis else 0
             excess = np.r_[excess, np.median(excess, 0, keepdims=True)][gain.member, output]
             gain.set(point, gain.get(point) / excess)
