@@ -49,7 +49,6 @@ def main(arguments=None):
         initial_covariance=1.0,
         backend="state_space",
         pade_order=(4, 8),
-        engine="torch",  # so few data would not repay the compiled engine's first compilation
     )
     model = lfm.LatentForceGP(t[1 : FITTED + 1], y[1 : FITTED + 1], kernel, noise=NOISE)
     lfm.fit(model)
