@@ -166,9 +166,7 @@ def plot(device, path):
     """Draw the time of a likelihood with its gradient against the number of times."""
     sizes = [10**power for power in range(2, 7)]
     curves = {
-        "dense GPyTorch": {n: dense_time(device, n, True) for n in (100, 300, 1000, 3000)},
-        "tinygp": {n: peer(peers.tinygp, n, True) for n in sizes},
-        "smolgp": {n: peer(peers.smolgp, n, True) for n in sizes},
+        "dense GPyTorch": {n: dense_time(device, n, True) for n in (100, 300, 1000, 2000)},
         "celerite2": {n: peer(peers.celerite, n, True) for n in sizes},
         "gpytorch_lfm, torch engine": {n: ours(device, n, True, "torch") for n in sizes},
         "gpytorch_lfm": {n: ours(device, n, True, "auto") for n in sizes},

@@ -55,10 +55,7 @@ def gradient(
     with np.errstate(all="ignore"):
         found["mean"] = -2 * a * lam
         found["covariance"] = b[:, None] * Lam - (a * lam)[:, :, None] * lam[:, None, :]
-    return {
-        name: torch.from_numpy(found[name]).sum_to_size(getattr(chain, name).shape)
-        for name in wanted
-    }
+    return {name: _gradient_of(getattr(chain, name), found[name]) for name in wanted}
 
 
 def filter(chain: Chain, readout: Tensor, at: Tensor) -> Filtered:
@@ -91,7 +88,7 @@ def every_piece_gradient(
     tables, gradients = (_array(F, 0), _array(Q, 0)), (_array(dF, 0), _array(dQ, 0))
     dA, dW = np.zeros((2, len(Q), d, d))
     reverse_pieces(np.empty(d), _array(A), tables, gradients, dA, dW, np.zeros((7, d, d)))
-    return torch.from_numpy(dA).sum_to_size(A.shape), torch.from_numpy(dW).sum_to_size(W.shape)
+    return _gradient_of(A, dA), _gradient_of(W, dW)
 
 
 class _Run:
@@ -204,6 +201,12 @@ class _Run:
             gain=np.empty((slots, d)),
             precision=np.empty(slots),
         )
+
+
+def _gradient_of(field: Tensor, array: Array) -> Tensor:
+    """The array as a tensor, summed over the axes that the field shares."""
+    tensor = torch.from_numpy(array)
+    return tensor if array.shape == field.shape else tensor.sum_to_size(field.shape)
 
 
 def _array(tensor: Tensor, shared: int = 1) -> Array:

@@ -6,7 +6,7 @@ one short loop over aligned memory.
 """
 
 import math
-from functools import partial
+from functools import lru_cache, partial
 
 import numpy as np
 
@@ -42,11 +42,18 @@ def tabulate(F: Array, Q: Array) -> Array:
 
 def untabulate(gradient: Array, d: int) -> tuple[Array, Array]:
     """The chain rule through :func:`tabulate`, for a symmetric Q."""
-    i, j = np.arange(d)[:, None], np.arange(d)
+    in_F, in_Q, share = _places(d)
+    dQ = gradient.take(in_Q, axis=-1)
+    dQ *= share
+    return gradient.take(in_F, axis=-1), dQ
+
+
+@lru_cache(16)
+def _places(d: int) -> tuple[Array, Array, Array]:
+    """Where each entry of F and of Q lies in a line, and the share of that place that Q's has."""
+    i, j = np.indices((d, d))
     low, high = np.minimum(i, j), np.maximum(i, j)
-    dQ = gradient.take(d * d + high * (high + 1) // 2 + low, axis=-1)
-    dQ *= np.where(i == j, 1, 0.5)
-    return gradient.take(i * d + j, axis=-1), dQ
+    return i * d + j, d * d + high * (high + 1) // 2 + low, np.where(i == j, 1, 0.5)
 
 
 @helper
