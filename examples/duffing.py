@@ -19,6 +19,7 @@ import gpytorch_lfm as lfm
 
 # By least squares with the measured force, on rows 40650 to 105712.
 MASS, DAMPING, STIFFNESS, CUBIC = 5.37e-6, 2.25e-4, 0.994, 3.46
+FITTED_ROWS = 1000  # plenty for two constants of the force and one of the noise
 FEWEST_ROWS, SHOWN = 20, 120
 
 
@@ -41,10 +42,13 @@ def row_range(text):
 
 
 def recover(system, t, y):
-    """The posterior mean of the force, with its kernel and the noise fitted to ``y``."""
-    kernel = lfm.LatentForceKernel(system, ScaleKernel(MaternKernel(1.5)), backend="state_space")
-    model = lfm.LatentForceGP(t, y, kernel)
-    lfm.fit(model)
+    """The posterior mean of the force, with its kernel and the noise fitted to the first rows."""
+    force = ScaleKernel(MaternKernel(1.5))
+    # On so few rows the compiled engine would take longer to compile than it saves.
+    kernel = lfm.LatentForceKernel(system, force, backend="state_space", engine="torch")
+    part = lfm.LatentForceGP(t[:FITTED_ROWS], y[:FITTED_ROWS], kernel)
+    lfm.fit(part)
+    model = lfm.LatentForceGP(t, y, kernel, noise=part.likelihood.noise.item())
     return lfm.predict(model, t).force.mean.numpy(force=True)
 
 
