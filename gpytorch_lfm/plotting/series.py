@@ -26,7 +26,7 @@ def plot_posterior(
 
     Args:
         model: A model in time, as for :func:`~gpytorch_lfm.predict`.
-        t: The times or dates to draw. None spans the data.
+        t: The times or dates to draw, with the data that they span. None spans all the data.
         axes: The axes for the output and for the force. None makes a new figure.
         batch: The index of the series to draw, if the model holds a batch.
 
@@ -61,12 +61,14 @@ def plot_posterior(
         )[1]
     drawn = list(np.ravel(np.array(axes, dtype=object)))
 
-    _draw_data(drawn[0], clock, x[index] if x.dim() > 2 else x, model.train_targets[index], outputs)
+    x, y = x[index] if x.dim() > 2 else x, model.train_targets[index]
+    shown = (times[0].item() <= x[:, 0]) & (x[:, 0] <= times[-1].item())
+    _draw_data(drawn[0], clock, x[shown], y[shown], outputs)
     for axis, name in zip(drawn, panels, strict=True):
         moments = Moments(*(moment[index] for moment in getattr(posterior, name)))
         _draw_bands(axis, _positions(clock, times), moments, name)
         axis.set_ylabel(name)
-        axis.legend(loc="upper right", fontsize="small", ncols=3)
+        axis.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=6, frameon=False)
     drawn[-1].set_xlabel(
         "time" if clock.unit is None or clock.origin is not None else f"time ({clock.unit})"
     )
@@ -85,7 +87,7 @@ def _draw_data(axis: Axes, clock: Clock, x: Tensor, y: Tensor, outputs: int) -> 
     if x.shape[-1] == 2:
         y = torch.where(x[:, 1:] == torch.arange(outputs, device=x.device), y[:, None], torch.nan)
     style = {"markersize": 4 if len(x) < 500 else 1.5, "alpha": 0.5, "rasterized": len(x) > 5000}
-    for i, column in enumerate(y.detach().reshape(len(x), -1).T.cpu().numpy()):
+    for i, column in enumerate(y.detach().reshape(len(x), outputs).T.cpu().numpy()):
         color = "0.25" if outputs == 1 else f"C{i}"
         label = "data" if i == 0 else None
         axis.plot(_positions(clock, x[:, 0]), column, ".", color=color, label=label, **style)
