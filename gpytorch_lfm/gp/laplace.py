@@ -78,7 +78,7 @@ class LaplaceProblem(Problem):
         return pseudo.excess(output + self._level) - latent.evidence(path, data) / 2
 
     @cached_property
-    def convergence(self) -> Convergence:  # type: ignore[override]
+    def convergence(self) -> Convergence:
         return Convergence(*self._solution[2:])
 
     @cached_property
@@ -99,7 +99,8 @@ class LaplaceProblem(Problem):
         if isinstance(prior, MarkovPrior):
             return MarkovLatent(prior, train)
         covariance = self._train.lazy_covariance_matrix
-        check_dense(*covariance.matrix_shape, self._level.shape[:-1], train.device)
+        count = self._level.shape[-1]
+        check_dense(count, count, self._level.shape[:-1], train.device)
         return DenseLatent(covariance.to_dense())
 
     @cached_property
@@ -115,7 +116,7 @@ class LaplaceProblem(Problem):
         if len(self._train.event_shape) == 2:
             values = (values if self._train._interleaved else values.mT).flatten(-2)
         if isinstance(likelihood, _GaussianLikelihoodBase):
-            return Gaussian(values, Problem.data.func(self).noise)
+            return Gaussian(values, Problem(self.model).data.noise)
         return pseudo_for(likelihood, values)
 
     @cached_property
@@ -218,7 +219,7 @@ class NonlinearProblem(LaplaceProblem):
         return self._latent.tracks[0].spacing
 
     @cached_property
-    def convergence(self) -> Convergence:  # type: ignore[override]
+    def convergence(self) -> Convergence:
         with torch.no_grad():
             report = Convergence(*self._solution[2:], step_error=torch.nan)
             if not report.converged:

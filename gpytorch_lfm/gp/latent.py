@@ -128,7 +128,7 @@ class NonlinearLatent:
         return self._flat([track.first_path(own) for track, own in self._data(data)])
 
     def improve(self, path: Tensor, data: Measured) -> Improved:
-        found = [track.improve(*own) for track, *own in self._each(path, data)]
+        found = [track.improve(*own) for track, own in self._each(path, data)]
         return Improved(
             self._stack([outputs for _, outputs in found]),
             self._flat([moments.mean for moments, _ in found]),
@@ -136,16 +136,16 @@ class NonlinearLatent:
         )
 
     def evidence(self, path: Tensor, data: Measured) -> Tensor:
-        return self._stack([track.evidence(*own) for track, *own in self._each(path, data)])
+        return self._stack([track.evidence(*own) for track, own in self._each(path, data)])
 
     def step_error(self, path: Tensor, data: Measured) -> Tensor:
         """The largest :meth:`Track.step_error` of the batch."""
-        return self._stack([track.step_error(*own) for track, *own in self._each(path, data)]).max()
+        return self._stack([track.step_error(*own) for track, own in self._each(path, data)]).max()
 
     def moments(self, path: Tensor, data: Measured, x: Tensor) -> dict[Quantity, Moments]:
         """The posterior at ``x``. The output's is that of its linearisation at the mean."""
         means, variances = [], []
-        for (track, *own), t in zip(self._each(path, data), self._times(x), strict=True):
+        for (track, own), t in zip(self._each(path, data), self._times(x), strict=True):
             mean, covariance = track.posterior(*own, t)
             points = torch.cat([mean, track.signal(t)], dim=-1)
             output, slope = track.model.equations.linearise("measurement", points)
@@ -159,7 +159,7 @@ class NonlinearLatent:
     def sample(self, path: Tensor, data: Measured, x: Tensor, count: int) -> dict[Quantity, Tensor]:
         """Joint samples at ``x``. The output is the measurement of each sampled state and force."""
         samples = []
-        for (track, *own), t in zip(self._each(path, data), self._times(x), strict=True):
+        for (track, own), t in zip(self._each(path, data), self._times(x), strict=True):
             drawn = track.draw(*own, t, count)
             points = torch.cat([drawn, track.signal(t).expand(count, -1, -1)], dim=-1)
             output = track.model.equations.evaluate("measurement", points.flatten(0, 1))
@@ -169,7 +169,7 @@ class NonlinearLatent:
     def final_state(self, path: Tensor, data: Measured, x: Tensor) -> tuple[Tensor, Tensor]:
         """The mean and covariance of the augmented state at the last time in ``x``."""
         pairs = zip(self._each(path, data), self._times(x), strict=True)
-        found = [track.final_state(*own, t.max()[None]) for (track, *own), t in pairs]
+        found = [track.final_state(*own, t.max()[None]) for (track, own), t in pairs]
         return self._stack([mean for mean, _ in found]), self._stack([P for _, P in found])
 
     def _layout(self, x: Tensor) -> tuple[Tensor, Tensor]:
@@ -191,11 +191,14 @@ class NonlinearLatent:
         for track, index in zip(self.tracks, np.ndindex(self.batch), strict=True):
             yield track, Measured(data.values[index], data.noise[index])
 
-    def _each(self, path: Tensor, data: Measured) -> Iterator[tuple[Track, Tensor, Measured]]:
+    def _each(
+        self, path: Tensor, data: Measured
+    ) -> Iterator[tuple[Track, tuple[Tensor, Measured]]]:
+        """Each track, with its own path and data."""
         for flat, (track, own) in zip(
             path.reshape(len(self.tracks), -1), self._data(data), strict=True
         ):
-            yield track, flat[: math.prod(track.shape)].view(track.shape), own
+            yield track, (flat[: math.prod(track.shape)].view(track.shape), own)
 
     def _times(self, x: Tensor) -> list[Tensor]:
         _check_batch(x.shape[:-2], self.batch, "x")

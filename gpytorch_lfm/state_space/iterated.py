@@ -81,6 +81,7 @@ def draw(model: NonlinearSDE, linearised: Linearised, count: int, engine: str) -
     to overflow.
     """
     chain = linearised.chain
+    assert chain.drift is not None
 
     def noise(covariance: Tensor) -> Tensor:
         white = covariance.new_empty(*covariance.shape[:-1], count).normal_()
