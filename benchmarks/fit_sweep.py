@@ -18,13 +18,12 @@ from gpytorch.means import ConstantMean
 import gpytorch_lfm as lfm
 
 SYSTEMS = ("first order", "oscillator", "two outputs", "structure")
-DRAWS = 16
 
 
 class Outcome(NamedTuple):
     """The log likelihood above the truth's, and the share of the force inside its 95% band.
 
-    `coverage` is for the band of `predict`, and `widened` allows for the parameters' uncertainty.
+    `coverage` is for the band of `predict`, and `widened` for that of the report.
     """
 
     kind: str
@@ -114,12 +113,8 @@ def problem(seed, index, device="cpu"):
 def solve(seed, index, device="cpu"):
     kind, learned, truth, model, t, u = problem(seed, index, device)
     report = lfm.fit(model, progress=False)
-    with torch.random.fork_rng(), torch.no_grad():
-        torch.manual_seed(index)
-        gain = lfm.log_marginal_likelihood(model) - lfm.log_marginal_likelihood(truth)
-        mean, variance = lfm.predict(model, t).force
-        others = [lfm.predict(other, t).force for other in report.plausible_models(DRAWS)]
-    total = sum(other.variance + (other.mean - mean) ** 2 for other in others) / DRAWS
+    gain = lfm.log_marginal_likelihood(model) - lfm.log_marginal_likelihood(truth)
+    (mean, variance), total = lfm.predict(model, t).force, report.predict(t).force.variance
     error = np.abs(u - mean.cpu().numpy())
     inside = [np.mean(error <= 1.959964 * v.sqrt().cpu().numpy()) for v in (variance, total)]
     return Outcome(kind, learned, gain.item(), *inside, report.converged, report.evaluations)

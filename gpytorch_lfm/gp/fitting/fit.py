@@ -12,7 +12,6 @@ from tqdm import tqdm
 
 from ...systems.constraints import check_parameters
 from ..laplace import ConvergenceWarning
-from ..problem import Problem
 from .objective import Objective
 from .report import FitReport, floor_advice
 from .search import Search
@@ -38,9 +37,8 @@ def fit(model: ExactGP, *, progress: bool | None = None) -> FitReport:
     """
     began = time.perf_counter()
     with torch.inference_mode(False), torch.enable_grad(), settings.lazily_evaluate_kernels(True):
-        Problem(model)  # refuses what is no ExactGP, or has no data
-        check_parameters(model)
         search = Search(Objective(model))
+        check_parameters(model)
         try:
             evaluations = _run(search, progress)
         except KeyboardInterrupt:

@@ -18,7 +18,7 @@ from ...systems.nonlinear import NonlinearSystem
 from ..base_kernel import PriorKernel
 from ..inference import log_marginal_likelihood
 from ..laplace import ConvergenceWarning
-from ..problem import in_float64
+from ..problem import Problem, in_float64
 from ..slow_paths import SlowPaths
 from ..terms import latent_force_kernel
 from .coordinates import Coordinates
@@ -43,12 +43,14 @@ class Objective:
 
     Attributes:
         model: The copy. It holds the last point tried.
+        dtype: The dtype in which results go back to the user.
         best: The best trial so far.
         watch: What is told of every trial.
     """
 
     def __init__(self, model: ExactGP) -> None:
         with torch.no_grad():
+            self.dtype = Problem(model).dtype  # it refuses what is no ExactGP, or has no data
             self.model = in_float64(model).train()
             self.batch = _batch_shape(self.model)
         self._renew_warnings()

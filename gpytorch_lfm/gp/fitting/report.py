@@ -2,17 +2,18 @@
 
 import re
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from gpytorch.likelihoods.noise_models import _HomoskedasticNoiseBase
-from gpytorch.models import ExactGP
 from torch import Tensor
 
+from ...systems.base import System
 from ..noise import OutputNoise
-from ..problem import in_float64
+from ..predict import Posterior, predict
 from .coordinates import Block
+from .mixture import MixedPosterior
 from .objective import Objective
 
 _MOST = 200  # the most parameters whose curvature is measured, at two evaluations each
@@ -91,31 +92,35 @@ class FitReport:
         """The parameters with an entry that the data do not determine."""
         return [name for name, found in self.parameters.items() if not found.determined.all()]
 
-    def plausible_models(self, count: int) -> list[ExactGP]:
-        """Float64 copies of the fitted model, with parameters drawn from their posterior.
+    def predict(self, x: Any, draws: int = 16) -> Posterior:
+        """As :func:`predict`, with variances and samples that allow for uncertain parameters.
 
-        :func:`predict` takes the parameters as known. The spread of its results over these
-        copies is what their uncertainty adds. The posterior is taken to be Gaussian in the log
-        scales, and no wider than a factor of e in any direction.
+        The means are those of the fitted model. The parameters' posterior is taken to be Gaussian
+        in the log scales, and no wider than a factor of e in any direction. The same parameters
+        are drawn from it on every call.
 
         Args:
-            count: How many copies to draw.
+            x: Times, dates or points, as for :func:`predict`.
+            draws: How many sets of parameters to average over, at one prediction each.
         """
-        if not isinstance(count, int) or count < 1:
-            raise ValueError(f"`count` is {count!r}. Pass a whole number, at least 1.")
+        if not isinstance(draws, int) or draws < 1:
+            raise ValueError(f"`draws` is {draws!r}. Pass a whole number, at least 1.")
         if self._curvature is None:
             raise ValueError(
-                f"The model has over {_MOST} parameters, too many for their posterior. Fix some."
+                f"The model has over {_MOST} parameters, too many for their posterior. "
+                "Fix some, or use `gpytorch_lfm.predict`."
             )
-        (values, vectors), models = self._curvature, []
+        objective, best = self._objective, self._best.point
+        (values, vectors), random = self._curvature, np.random.default_rng(0)
         root = self._units[:, None] * vectors / np.sqrt(np.maximum(values, 1.0))
-        for _ in range(100 * count):
-            point = self._best.point + root @ torch.randn(len(root), device="cpu").numpy()
-            if self._objective(point, gradient=False).error is None:  # else unstable, say
-                with torch.no_grad():
-                    models.append(in_float64(self._objective.model))
-            if len(models) == count:
-                return models
+        objective.coordinates.write(best)
+        fitted, others = predict(objective.model, x), []
+        for _ in range(100 * draws):
+            point = best + root @ random.standard_normal(len(best))
+            if objective(point, gradient=False).error is None:  # else unstable, say
+                others.append(predict(objective.model, x))
+            if len(others) == draws:
+                return MixedPosterior(fitted, others, objective.dtype)
         raise ValueError("The model cannot be computed near its fit. Constrain its parameters.")
 
     def __str__(self) -> str:
@@ -132,7 +137,11 @@ class FitReport:
             lines += [f"{a:<{width}}  {b:>11}  {c:>10}  {d}".rstrip() for a, b, c, d in rows]
         if self._objective.coordinates.size > _MOST:
             lines.append(f"Standard errors are not computed for more than {_MOST} parameters.")
-        return "\n".join([*lines, *filter(None, [floor_advice(self._objective)])])
+        if advice := floor_advice(self._objective):
+            lines.append(advice)
+        if any(isinstance(block.module, System) for block in self._objective.coordinates):
+            lines.append("The physics was learned: `report.predict(x)` widens the bands for that.")
+        return "\n".join(lines)
 
     def __repr__(self) -> str:
         return (

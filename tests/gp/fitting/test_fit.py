@@ -188,16 +188,20 @@ def test_a_duplicated_scale_is_flagged_and_unused_entries_are_not():
     assert "stiffness[0, 1]" not in str(report)
 
 
-def test_plausible_models_spread_as_the_standard_errors_say():
-    report = lfm.fit(stock())
-    value, error, _ = report.parameters["covar_module.base_kernel.lengthscale"]
-    draws = torch.cat(
-        [m.covar_module.base_kernel.lengthscale for m in report.plausible_models(100)]
-    )
-    assert draws.mean().item() == pytest.approx(value.item(), abs=0.4 * error.item())
-    assert draws.std().item() == pytest.approx(error.item(), rel=0.3)
-    with pytest.raises(ValueError, match="`count`"):
-        report.plausible_models(0)
+def test_the_reports_bands_add_the_uncertainty_of_a_learned_mean():
+    torch.set_default_dtype(torch.float32)
+    kernel = ScaleKernel(RBFKernel()).requires_grad_(False)
+    model, x = Stock(100 * torch.arange(50.0), 7 + 30 * torch.randn(50), kernel), [-1e3, -2e3]
+    report, plain = lfm.fit(model), lfm.predict(model, x).output
+    posterior = report.predict(x, draws=100)
+    mean, variance = posterior.output
+    torch.testing.assert_close(mean, plain.mean)
+    expected = plain.variance + model.train_targets.var() / 50
+    torch.testing.assert_close(variance, expected, rtol=0.3, atol=0)
+    torch.testing.assert_close(posterior.sample(2000).output.var(0), variance, rtol=0.15, atol=0)
+    assert torch.equal(*(report.predict(x, draws=2).output.variance for _ in range(2)))
+    with pytest.raises(ValueError, match="`draws`"):
+        report.predict(x, draws=0)
 
 
 def test_finds_a_period_in_scattered_times():
