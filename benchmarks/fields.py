@@ -62,7 +62,7 @@ def dense_filter(model, line, values):
         mean, P, total = np.zeros(size), initial, 0.0
         for k, y in enumerate(values):
             if k:
-                mean, P = F @ mean, F @ P @ F.T + Q
+                mean, P = F @ mean, F @ (P + P.T) @ F.T / 2 + Q
             HP, innovation = H @ P, y - H @ mean
             S = HP @ H.T + NOISE * np.eye(len(H))
             solved = np.linalg.solve(S, np.column_stack([HP, innovation]))

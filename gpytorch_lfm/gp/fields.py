@@ -14,9 +14,10 @@ from ..forces.sde import to_sde
 from ..forces.spatial import check_temporal, separate
 from ..greens.field import GreensField
 from ..state_space.field import StateSpaceField
-from ..systems.modal import ModalSystem
+from ..state_space.response import Signal
+from ..systems.modal import ModalSystem, each_mode
 from . import priors
-from .mean import ResponseMean, read_response
+from .mean import ResponseMean, read_response, respond, respond_to
 
 if TYPE_CHECKING:
     from .kernel import LatentForceKernel
@@ -77,6 +78,23 @@ def _read_response(system: ModalSystem, mean: ResponseMean, x: Tensor) -> Tensor
         return synthesise(layout, system.modes(layout.sites)[:, None, None], coefficients)
 
     return over_points(at, x)[..., 0]
+
+
+@respond.register(ModalSystem)
+def _respond(
+    system: ModalSystem, signal: Signal, start: float | None, initial: Tensor | None, t: Tensor
+) -> Tensor:
+    """Each mode answers its own share of the input, as one member of a batch."""
+    table, (times, loads, interpolation) = system._table(), signal
+    if system._actuators is not None:
+        loads = loads @ system._actuators.to(loads).mT
+    shares = Signal(
+        times if times.dim() == 1 else times[..., None, :], loads.mT[..., None], interpolation
+    )
+    if initial is not None:
+        initial = initial.unflatten(-1, (-1, len(system.modes))).mT
+    states = respond_to(each_mode(table, table[..., :0]), shares, start, initial, t[..., None, :])
+    return states.movedim(-3, -1).flatten(-2)
 
 
 def state_space_field(system: ModalSystem, kernel: "LatentForceKernel") -> StateSpaceField:

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from .._checks import as_tensor, check_finite, read
 from .._prior import picks_output
+from ..linalg.equations import is_stable
 from ..state_space.response import Interpolation, Signal, as_signal, response
 from ..systems.base import Matrices, System, broadcasts_to
 
@@ -124,19 +125,16 @@ class ResponseMean(Mean):
         Args:
             x: Times ``(n,)``, or points ``(..., n, columns)`` with time first.
         """
-        t, matrices = _times_of(x), self.system.matrices()
-        signal = self._signal(t.device)
-        if self.start is None:
-            start, initial = signal.times[..., :1], _settled(matrices, signal.values[..., 0, :])
-        else:
+        t, initial = _times_of(x), None
+        if self.start is not None:
             if t.numel() and (first := read(t.min(), self.start)) < self.start:
                 raise ValueError(
                     f"The time {first!r} is before `start` = {self.start!r}. "
                     "Pass an earlier `start`."
                 )
-            start, initial = t.new_full((1,), self.start), self.initial_state.double()
+            initial = self.initial_state.double().to(t.device)
             check_finite(initial, "initial_state")
-        return response(matrices.A, matrices.M, signal, start, initial.to(t.device), t)
+        return respond(self.system, self._signal(t.device), self.start, initial, t)
 
     def inputs(self, x: Any) -> Tensor:
         """The known input at the times in ``x``, in float64, shaped ``(..., n, inputs)``.
@@ -202,10 +200,29 @@ def read_response(system: System, mean: ResponseMean, x: Tensor) -> Tensor:
     return torch.where(chosen, outputs, 0.0).sum(-1)
 
 
+@singledispatch
+def respond(
+    system: System, signal: Signal, start: float | None, initial: Tensor | None, t: Tensor
+) -> Tensor:
+    """The state at ``t``. A system whose dense matrices would be wasteful registers here."""
+    return respond_to(system.matrices(), signal, start, initial, t)
+
+
+def respond_to(
+    matrices: Matrices, signal: Signal, start: float | None, initial: Tensor | None, t: Tensor
+) -> Tensor:
+    """The state at ``t``, from ``initial`` at ``start`` or else settled under the first input."""
+    if start is None or initial is None:
+        origin, initial = signal.times[..., :1], _settled(matrices, signal.values[..., 0, :])
+    else:
+        origin = t.new_full((1,), start)
+    return response(matrices.A, matrices.M, signal, origin, initial, t)
+
+
 def _settled(matrices: Matrices, value: Tensor) -> Tensor:
     """The state −A⁻¹ M c that a stable system reaches under the constant input c."""
     A = matrices.A
-    if read(torch.linalg.eigvals(A.detach()).real.max(), -1.0) >= 0:
+    if not is_stable(A):
         raise ValueError(
             "The system is not stable, so it never settles. Pass `start`, the time of its "
             "initial state."
