@@ -50,6 +50,7 @@ class Starts:
         self._units = np.full(self.coordinates.size, np.nan)
         self._centred: dict[bytes, tuple[np.ndarray, np.ndarray]] = {}
         self._levels: list[tuple[Block, np.ndarray]] = []
+        self._briefest: list[Move] = []  # each makes one lengthscale in time as short as it may be
         roots = self._read_data()
 
         self.choices: list[list[Move]] = []
@@ -88,6 +89,15 @@ class Starts:
             rates = [b for b in self.coordinates.within(system) if b.index.shape == shape]
             for k in range(system.num_outputs if moves and rates else 0):
                 yield [after(move, np.array([b.index[..., k] for b in rates])) for move in moves]
+        # A fast field under a slow force looks much like a slow field under a fast one.
+        if isinstance(system, ModalSystem):
+            for slow in physics_moves(system, self.coordinates, self.own, self._lookup)[:2]:
+                swapped = point.copy()
+                for block in self.coordinates.within(system):  # a move scales the model's own value
+                    swapped[block.index] = self.own[block.index]
+                for move in slow, *self._briefest:
+                    move(swapped)
+                yield [self._completed(swapped)]
 
     def _completed(self, point: np.ndarray) -> np.ndarray:
         self._set_variances(point)
@@ -176,6 +186,8 @@ class Starts:
         if block.index.shape[-1] != len(columns):
             levels = np.exp(np.log(levels).mean(-1))
         self._levels.append((block, levels))
+        if 0 in columns:
+            self._briefest.append(partial(block.set, value=levels[0]))
         return [partial(block.set, value=level) for level in levels]
 
     def _set_period(self, block: Block, factor: float, rank: int, point: np.ndarray) -> None:
