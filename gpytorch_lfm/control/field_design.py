@@ -84,7 +84,7 @@ def _by_mode(objective: Objective, count: int, order: int) -> Objective | None:
         "control_cost": partial(_cost, count=count, size=count),
         "reference": partial(_reference, count=count, size=count * order),
     }
-    changes = {}
+    changes: dict[str, Any] = {}
     for name, reader in readers.items():
         if (given := getattr(objective, name)) is None:
             continue

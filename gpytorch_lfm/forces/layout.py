@@ -58,7 +58,7 @@ class Layout:
         return self.instant * len(self.sites) + self.site
 
     @cached_property
-    def visited(self) -> list[Tensor] | list[slice]:
+    def visited(self) -> list[Tensor | slice]:
         """The sites to evaluate at each instant: all of them, if few would go to waste."""
         if self._tabular:
             return [slice(None)] * len(self.times)

@@ -108,7 +108,8 @@ def _frames(
         raise ValueError(f"`resolution` is {resolution!r}. Pass a whole number, at least 2.")
     modes = kernel.system.modes
     lines = [
-        torch.linspace(*ends, resolution, dtype=torch.float64) for ends in modes.bounds.tolist()
+        torch.linspace(low, high, resolution, dtype=torch.float64)
+        for low, high in modes.bounds.tolist()
     ]
     if modes.dims > 2:
         lines[2] = lines[2].mean(0, keepdim=True) if z is None else lines[2].new_tensor([z])

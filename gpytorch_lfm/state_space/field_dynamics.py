@@ -28,7 +28,7 @@ from ..linalg.roots import psd_root
 def augment_part(part: Part, sdes: Sequence[SDE], stationary: bool) -> Augmented:
     """A part with its forces, which gain the part's last batch axis."""
     own = [
-        SDE(*(item[..., None, :, :] if isinstance(item, Tensor) else item for item in sdes[j]))
+        SDE._make(item[..., None, :, :] if isinstance(item, Tensor) else item for item in sdes[j])
         for j in part.forces
     ]
     return augment(part.matrices, own, stationary=stationary, initial_covariance=part.initial)

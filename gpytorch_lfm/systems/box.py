@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Iterable, Sequence
 from functools import cache, reduce
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -177,7 +176,7 @@ def _read_domain(domain: Any) -> Tensor:
 def _read_counts(num_modes: Any, dims: int) -> list[int]:
     counts = np.asarray(num_modes, dtype=object).tolist()
     counts = counts if isinstance(counts, list) else [counts] * dims
-    if len(counts) != dims or not all(isinstance(n, Integral) and n > 0 for n in counts):
+    if len(counts) != dims or not all(isinstance(n, int | np.integer) and n > 0 for n in counts):
         raise ValueError(
             f"`num_modes` is {num_modes!r}. Pass a positive integer, or one for each of the "
             f"{dims} axes of `domain`."
