@@ -13,11 +13,11 @@ from typing import Any
 import numpy as np
 import torch
 from scipy.linalg import rsf2csf, schur
-from scipy.linalg.lapack import ztrtrs
+from scipy.linalg.lapack import dgetrf, dgetrs, ztrtrs
 from torch import Tensor
 
 from .._checks import read
-from .exponential import balance
+from .exponential import balance, host_balance
 
 _KRONECKER_UNKNOWNS = 144
 
@@ -69,7 +69,7 @@ class _Sylvester(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, A: Tensor, B: Tensor, C: Tensor, discrete: bool) -> Tensor:
         def solve(a: np.ndarray, b: np.ndarray, c: np.ndarray) -> np.ndarray:
-            return _solve(a, b, c, _scales(a), _scales(b), discrete)
+            return _solve(a, b, c, host_balance(a), host_balance(b), discrete)
 
         X = _on_host(solve, A, B, C)
         ctx.save_for_backward(A, B, X)
@@ -94,7 +94,7 @@ class _Lyapunov(torch.autograd.Function):
     ) -> Any:
         if scales is None and not A.is_meta:
             a = A.numpy(force=True)
-            scales = _scales(a[..., :free, :free]), _scales(a[..., free:, free:])
+            scales = host_balance(a[..., :free, :free]), host_balance(a[..., free:, free:])
         P = _on_host(lambda a, w: _by_blocks(a, w, adjoint, *scales), A, W)
         ctx.save_for_backward(A, P)
         ctx.options = free, adjoint, scales
@@ -120,10 +120,6 @@ def _on_host(solve: Callable[..., np.ndarray], *tensors: Tensor) -> Tensor:
     with np.errstate(all="ignore"):
         result = solve(*(tensor.numpy(force=True) for tensor in tensors))
     return torch.from_numpy(result).to(last.device)
-
-
-def _scales(A: np.ndarray) -> np.ndarray:
-    return balance(torch.from_numpy(A)).numpy() if A.shape[-1] > 1 else np.ones(A.shape[-1])
 
 
 def _by_blocks(
@@ -172,8 +168,11 @@ def _kronecker_solver(A: np.ndarray, B: np.ndarray, discrete: bool) -> Callable:
     eye_n, eye_m = np.eye(n)[:, None, :, None], np.eye(m)[:, None, :]
     K = eye_n * eye_m - A * B if discrete else A * eye_m + eye_n * B
     K = K.reshape(*K.shape[:-4], n * m, n * m)
+    factors = dgetrf(K)[:2] if K.ndim == 2 and K.size else None
 
     def solve(C: np.ndarray) -> np.ndarray:
+        if factors and C.ndim == 2:  # every likelihood comes here, and a batched call costs more
+            return dgetrs(*factors, C.ravel())[0].reshape(n, m)
         with suppress(np.linalg.LinAlgError):
             x = np.linalg.solve(K, C.reshape(*C.shape[:-2], n * m, 1))
             return x.reshape(*x.shape[:-2], n, m)

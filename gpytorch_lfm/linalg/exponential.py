@@ -195,18 +195,24 @@ def look_up(tables: list[Flow], size: int, whole: Tensor) -> Flow:
 
 def balance(A: Tensor) -> Tensor:
     """Powers of two s ``(..., d)`` for which A_ij s_j / s_i has rows as large as its columns."""
-    d = A.shape[-1]
-    if not A.numel() or (entries := read(A.detach().abs(), None)) is None:
+    if not A.numel() or (entries := read(A.detach(), None)) is None:
         return A.new_ones(A.shape[:-1])
-    matrices = np.nan_to_num(np.reshape(entries, (-1, d, d)), posinf=0.0)
-    diagonals = np.einsum("bii->bi", matrices)
-    if not diagonals.all():
-        # LAPACK skips a state with an empty row or column, such as a constant force.
-        empty = ~(matrices.any(-1) & matrices.any(-2))
-        if empty.any():
-            diagonals += empty * _rate(matrices)[:, None]
-    scales = np.array([dgebal(matrix, scale=1, permute=0)[3] for matrix in matrices])
-    return torch.as_tensor(scales, dtype=A.dtype, device=A.device).reshape(A.shape[:-1])
+    return torch.as_tensor(host_balance(np.array(entries)), dtype=A.dtype, device=A.device)
+
+
+def host_balance(A: np.ndarray) -> np.ndarray:
+    """:func:`balance` for an array."""
+    d = A.shape[-1]
+    if d < 2:
+        return np.ones(A.shape[:-1])
+    matrices = np.abs(A).reshape(-1, d, d)
+    if not matrices.max() < math.inf:
+        matrices = np.nan_to_num(matrices, posinf=0.0)
+    # LAPACK skips a state with an empty row or column, such as a constant force.
+    if not (linked := matrices.max(-1) * matrices.max(-2).astype(bool)).all():
+        np.einsum("bii->bi", matrices)[:] += (linked == 0) * _rate(matrices)[:, None]
+    scales = [dgebal(matrix, scale=1, permute=0)[3] for matrix in matrices]
+    return np.array(scales).reshape(A.shape[:-1])
 
 
 def _rate(magnitude: np.ndarray) -> np.ndarray:
