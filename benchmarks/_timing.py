@@ -27,6 +27,12 @@ def seconds(work: Callable[[], object], repeats: int = 5) -> float:
     return statistics.median(times[1:])
 
 
+def in_turns(*works: Callable[[], object], repeats: int = 1, rounds: int = 5) -> list[float]:
+    """The median time of each, measured in turns so that all meet the same changes of speed."""
+    times = [[seconds(work, repeats) for work in works] for _ in range(rounds)]
+    return [statistics.median(column) for column in zip(*times, strict=True)]
+
+
 def report(work: str, ours: float, peer: float, target: float | None = None) -> None:
     """Print one row: our time, the peer's, their ratio, and the ratio not to exceed."""
     row = f"{work:<56}{ours:>10.4g} s{peer:>10.4g} s{ours / peer:>9.3g} ×"

@@ -20,7 +20,7 @@ import numpy as np
 import state_space_model as problem
 import state_space_peers as peers
 import torch
-from _timing import options, report, seconds
+from _timing import in_turns, options, report, seconds
 from state_space_model import PARAMETERS, Model, data, likelihood, slopes, spring
 
 import gpytorch_lfm as lfm
@@ -29,35 +29,26 @@ MILLION = 10**6
 WORK = {False: "likelihood", True: "with gradient"}
 
 
-def repeats(n):
-    """Short calls are noisier, and cheap to repeat."""
-    return int(np.clip(2 * MILLION // n, 7, 201))
-
-
 @cache
-def peer(library, n, gradient, **layout):
-    """A peer's time."""
-    call = library(*data(n, **layout), gradient)
-    count = repeats(n * int(np.prod(layout.get("batch", ()))))
-    return seconds(call, count if library is peers.celerite else 3)
-
-
-@cache
-def ours(device, n, gradient, engine="auto", **layout):
-    """Our time, once the value and any gradient have matched celerite2's."""
+def race(device, n, gradient, engine="auto", **layout):
+    """Our time and celerite2's, once the values and any gradients have matched."""
     model = Model(*data(n, **layout), spring(engine=engine), device)
-    call = likelihood(model, gradient)
-    time = seconds(call, repeats(model.train_targets.numel()))
-    expected = peers.celerite(*data(n, **layout), gradient)()
+    call, peer = likelihood(model, gradient), peers.celerite(*data(n, **layout), gradient)
+    expected = peer()
     np.testing.assert_allclose(call(), expected[0] if gradient else expected, rtol=1e-9)
     if gradient:
         np.testing.assert_allclose(slopes(model), expected[1], rtol=1e-6, atol=1e-9 * n)
-    return time
+    # Short calls are noisier, and cheap to repeat.
+    repeats = int(np.clip(MILLION // model.train_targets.numel(), 2, 40))
+    return in_turns(call, peer, repeats=repeats)
+
+
+def ours(device, n, gradient, engine):
+    return race(device, n, gradient, engine)[0]
 
 
 def beside_celerite(work, device, n, gradient, target=None, engine="auto", **layout):
-    time = ours(device, n, gradient, engine, **layout)
-    report(work, time, peer(peers.celerite, n, gradient, **layout), target)
+    report(work, *race(device, n, gradient, engine, **layout), target)
 
 
 def fresh_process(device, n, **environment):
@@ -136,7 +127,7 @@ def others(device):
         for gradient, work in WORK.items():
             time = ours(device, MILLION, gradient, "auto")
             work = f"10⁶ times, {work}, beside {library.__name__}"
-            report(work, time, peer(library, MILLION, gradient))
+            report(work, time, seconds(library(*data(MILLION), gradient), 2))
 
 
 @cache
@@ -167,7 +158,7 @@ def plot(device, path):
     sizes = [10**power for power in range(2, 7)]
     curves = {
         "dense GPyTorch": {n: dense_time(device, n, True) for n in (100, 300, 1000, 2000)},
-        "celerite2": {n: peer(peers.celerite, n, True) for n in sizes},
+        "celerite2": {n: race(device, n, True, "auto")[1] for n in sizes},
         "gpytorch_lfm, torch engine": {n: ours(device, n, True, "torch") for n in sizes},
         "gpytorch_lfm": {n: ours(device, n, True, "auto") for n in sizes},
     }
