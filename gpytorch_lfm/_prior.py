@@ -122,7 +122,7 @@ def rows_at(x: Tensor, table: Tensor, quantity: Quantity = "output") -> Tensor:
 
 def map_leaves(tree: Any, change: Callable[[Any], Any]) -> Any:
     """Rebuild nested dataclasses and tuples, with ``change`` applied to all else in order."""
-    if is_dataclass(tree):
+    if is_dataclass(tree) and not isinstance(tree, type):
         return type(tree)(*(map_leaves(getattr(tree, f.name), change) for f in fields(tree)))
     if isinstance(tree, tuple):
         return getattr(tree, "_make", tuple)(map_leaves(part, change) for part in tree)

@@ -1,3 +1,3 @@
 """From a GPyTorch kernel to a stochastic differential equation."""
 
-from gpytorch_lfm.forces import stock  # noqa: F401  (importing it registers GPyTorch's kernels)
+from . import stock  # noqa: F401  (importing it registers GPyTorch's kernels)

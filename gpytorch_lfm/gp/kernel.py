@@ -79,7 +79,7 @@ class LatentForceKernel(PriorKernel):
                 "wrap matrices in `LinearSystem`."
             )
         several = isinstance(force, list | tuple | ModuleList)
-        forces = list(force) if several else [force]
+        forces: list[Any] = list(force) if several else [force]
         if not all(isinstance(kernel, Kernel) for kernel in forces):
             raise TypeError(
                 "`force` is not a GPyTorch kernel. Pass one, such as "

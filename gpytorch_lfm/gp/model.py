@@ -47,6 +47,8 @@ class LatentForceGP(ExactGP):
             data's first date.
     """
 
+    prediction_strategy: ExactStrategy | None
+
     def __init__(
         self,
         t: Any,
@@ -204,9 +206,9 @@ def _lay_out(x: Tensor, y: Tensor, kernel: Kernel) -> tuple[Tensor, Tensor, int]
     x, y = x.reshape(-1, 1) if x.dim() < 2 else x, torch.atleast_1d(y)
     if x.shape[-1] > 1 and (x.shape == y.shape or (x.shape == y.shape[:-1] and y.shape[-1] > 1)):
         x = x[..., None]  # a batch of series, each with its own times
-    for leaf, columns, _ in leaves(kernel):
-        if isinstance(leaf, PriorKernel):
-            leaf.check(columns(x), "t")
+    for leaf in leaves(kernel):
+        if isinstance(leaf.kernel, PriorKernel):
+            leaf.kernel.check(leaf.columns(x), "t")
     active = x if kernel.active_dims is None else x[..., kernel.active_dims]
     n, width = x.shape[-2], kernel.num_outputs_per_input(active, active)
     if width == 1 and y.shape[-2:] == (n, 1):

@@ -1,23 +1,30 @@
 """A model's kernel taken apart into scaled terms, and their priors put together again."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import torch
 from gpytorch.kernels import AdditiveKernel, Kernel, ScaleKernel
 from torch import Tensor
 
+from .._checks import read
 from .._prior import MarkovPrior, Prior, Quantity
 from .base_kernel import PriorKernel
 from .kernel import LatentForceKernel
 
 
 class Leaf(NamedTuple):
-    """A term of a sum: its kernel, what picks the kernel's columns, and what scales it."""
+    """A term of a sum: its kernel, the ``active_dims`` on the way to it, and what scales it."""
 
     kernel: Kernel
-    columns: Callable[[Tensor], Tensor]
+    choices: tuple[Tensor, ...]
     scales: tuple[ScaleKernel, ...]
+
+    def columns(self, x: Tensor) -> Tensor:
+        """The columns of ``x`` that reach the kernel."""
+        for dims in self.choices:
+            x = x[..., dims]
+        return x
 
     def scale(self) -> Tensor | None:
         factors = [kernel.outputscale.double() for kernel in self.scales]
@@ -26,22 +33,15 @@ class Leaf(NamedTuple):
 
 def leaves(kernel: Kernel, chosen: bool = False) -> Iterator[Leaf]:
     """The terms of a kernel. ``chosen`` says that its own ``active_dims`` are already applied."""
-    dims = None if chosen else kernel.active_dims
-
-    def columns(x: Tensor) -> Tensor:
-        return x if dims is None else x[..., dims]
-
+    own = () if chosen or kernel.active_dims is None else (kernel.active_dims,)
     if isinstance(kernel, ScaleKernel):
-        parts, scales = list(leaves(kernel.base_kernel, chosen=True)), (kernel,)
+        for leaf in leaves(kernel.base_kernel, chosen=True):
+            yield Leaf(leaf.kernel, own + leaf.choices, (*leaf.scales, kernel))
     elif isinstance(kernel, AdditiveKernel):
-        parts, scales = [leaf for term in kernel.kernels for leaf in leaves(term)], ()  # type: ignore[assignment]
+        for term in kernel.kernels:
+            yield from (leaf._replace(choices=own + leaf.choices) for leaf in leaves(term))
     else:
-        yield Leaf(kernel, columns, ())
-        return
-    for part in parts:
-        yield Leaf(
-            part.kernel, lambda x, inner=part.columns: inner(columns(x)), part.scales + scales
-        )  # type: ignore[misc]
+        yield Leaf(kernel, own, ())
 
 
 def latent_force_kernel(module: torch.nn.Module) -> LatentForceKernel | None:
@@ -64,7 +64,7 @@ def joint_prior(terms: Sequence[Leaf], *points: Tensor) -> tuple[Prior, list[Ten
 
     if len(terms) == 1 and not terms[0].scales:
         return priors[0], chosen[0]
-    total = _markov_sum(terms, priors, points[0].shape[-1])
+    total = _markov_sum(terms, priors, points[0])
     if total is not None:
         return total, chosen[0]
     for term in terms:
@@ -73,9 +73,10 @@ def joint_prior(terms: Sequence[Leaf], *points: Tensor) -> tuple[Prior, list[Ten
     return _DenseSum(terms, priors), list(points)
 
 
-def _markov_sum(terms: Sequence[Leaf], priors: Sequence[Prior], columns: int) -> MarkovPrior | None:
-    labels = torch.arange(columns)
-    if any(not torch.equal(term.columns(labels), terms[0].columns(labels)) for term in terms[1:]):
+def _markov_sum(terms: Sequence[Leaf], priors: Sequence[Prior], x: Tensor) -> MarkovPrior | None:
+    labels = torch.arange(x.shape[-1], device=x.device)
+    first, *others = (read(term.columns(labels), None) for term in terms)
+    if any(columns != first for columns in others):
         return None
     total = None
     for term, prior in zip(terms, priors, strict=True):

@@ -86,11 +86,13 @@ def _positions(clock: Clock, times: Tensor) -> np.ndarray:
 def _draw_data(axis: Axes, clock: Clock, x: Tensor, y: Tensor, outputs: int) -> None:
     if x.shape[-1] == 2:
         y = torch.where(x[:, 1:] == torch.arange(outputs, device=x.device), y[:, None], torch.nan)
-    style = {"markersize": 4 if len(x) < 500 else 1.5, "alpha": 0.5, "rasterized": len(x) > 5000}
+    style: dict[str, Any] = {"markersize": 4 if len(x) < 500 else 1.5, "rasterized": len(x) > 5000}
     for i, column in enumerate(y.detach().reshape(len(x), outputs).T.cpu().numpy()):
         color = "0.25" if outputs == 1 else f"C{i}"
         label = "data" if i == 0 else None
-        axis.plot(_positions(clock, x[:, 0]), column, ".", color=color, label=label, **style)
+        axis.plot(
+            _positions(clock, x[:, 0]), column, ".", color=color, alpha=0.5, label=label, **style
+        )
 
 
 def _draw_bands(axis: Axes, times: np.ndarray, moments: Moments, name: str) -> None:
