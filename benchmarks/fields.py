@@ -1,7 +1,8 @@
 """The paper's heat model beside a dense NumPy Kalman filter.
 
 Ours is the likelihood with its gradient, through a stock marginal likelihood, on shuffled points.
-The peer computes the likelihood alone, from transition matrices that it is handed for free.
+The peer computes the likelihood alone, from transition matrices that it is handed for free. Its
+covariance is dense, but it multiplies by none of the zeros in the transition or the sensors' rows.
 """
 
 import math
@@ -49,26 +50,38 @@ def training_step(model):
 
 
 def dense_filter(model, line, values):
-    """The textbook filter's likelihood, as a function to time."""
+    """The likelihood by a filter with a dense covariance, as a function to time."""
     kernel = model.covar_module
-    A, B, C, _ = (matrix.numpy(force=True) for matrix in kernel.state_space())
-    H = kernel.system.modes(torch.cartesian_prod(line, line)).numpy() @ C
-    size = len(A)
-    joint = scipy.linalg.expm(STEP * np.block([[A, B @ B.T], [0 * A, -A.T]]))
-    F, Q = joint[:size, :size].copy(), joint[:size, size:] @ joint[:size, :size].T
-    initial = kernel.augmented().covariance.numpy(force=True)
+    H = kernel.system.modes(torch.cartesian_prod(line, line)).numpy()
+    A, B, _, _ = (matrix.numpy(force=True) for matrix in kernel.state_space())
+    size, modes = len(A), H.shape[1]
+    depth = size // modes
+    # Put each mode's states together, its temperature first, so that F is block diagonal.
+    own = np.arange(size).reshape(depth, modes).T
+    blocks, together = (own[:, :, None], own[:, None, :]), np.ix_(own.ravel(), own.ravel())
+    A, W = A[blocks], (B @ B.T)[blocks]
+    joint = scipy.linalg.expm(STEP * np.block([[A, W], [0 * A, -A.swapaxes(1, 2)]]))
+    F = joint[:, :depth, :depth].copy()
+    Q = scipy.linalg.block_diag(*joint[:, :depth, depth:] @ F.swapaxes(1, 2))
+    initial, R = kernel.augmented().covariance.numpy(force=True)[together], NOISE * np.eye(len(H))
+
+    def times_F(X):
+        return (F @ X.reshape(modes, depth, -1)).reshape(X.shape)
 
     def likelihood():
-        mean, P, total = np.zeros(size), initial, 0.0
+        mean, P, total = np.zeros(size), initial.copy(), 0.0
         for k, y in enumerate(values):
             if k:
-                mean, P = F @ mean, F @ (P + P.T) @ F.T / 2 + Q
-            HP, innovation = H @ P, y - H @ mean
-            S = HP @ H.T + NOISE * np.eye(len(H))
-            solved = np.linalg.solve(S, np.column_stack([HP, innovation]))
-            mean, P = mean + HP.T @ solved[:, -1], P - HP.T @ solved[:, :-1]
-            logdet = 2 * np.log(np.linalg.cholesky(S).diagonal()).sum()
-            total -= (innovation @ solved[:, -1] + logdet + len(y) * math.log(2 * math.pi)) / 2
+                mean, P = times_F(mean), times_F(times_F(P).T)
+                P += Q
+            HP = H @ P[::depth]
+            L = np.linalg.cholesky(HP[:, ::depth] @ H.T + R)
+            # SciPy's triangular solver has a BLAS of its own, whose threads may fight NumPy's.
+            whiten = np.linalg.inv(L)
+            V, w = whiten @ HP, whiten @ (y - H @ mean[::depth])
+            mean = mean + V.T @ w
+            P -= V.T @ V
+            total -= (w @ w + len(y) * math.log(2 * math.pi)) / 2 + np.log(L.diagonal()).sum()
         return total
 
     return likelihood
