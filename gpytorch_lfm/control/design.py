@@ -2,7 +2,7 @@
 
 import warnings
 from dataclasses import replace
-from functools import partial, singledispatch
+from functools import partial, reduce, singledispatch
 from typing import Any
 
 import torch
@@ -17,7 +17,7 @@ from .horizon import Instant, Solution, solve_horizon
 from .kernels import lone_term, started
 from .law import Law
 from .objective import Objective, Task, as_duration
-from .steady import growth_rates, steady_riccati
+from .steady import eigenvalues, growth_rates, steady_riccati
 
 
 def lqr(
@@ -84,7 +84,8 @@ def lqr(
         operating_point,
     )
     law = design_for(inner.system, inner, objective)
-    return replace(law, gain=law.gain.to(inner.dtype))
+    dtypes = [parameter.dtype for parameter in inner.parameters()] or [torch.get_default_dtype()]
+    return replace(law, gain=law.gain.to(reduce(torch.promote_types, dtypes)))
 
 
 @singledispatch
@@ -124,7 +125,7 @@ def design(model: Augmented, objective: Objective) -> Law:
     return Law(
         gain,
         task.split(first.riccati, 0.0, size)[0],
-        torch.linalg.eigvals(first.problem.closed_loop(first.gain)),
+        eigenvalues(first.problem.closed_loop(first.gain)),
         first.curvature,
         dt,
         objective.horizon,

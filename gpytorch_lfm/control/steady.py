@@ -52,10 +52,16 @@ def steady_riccati(problem: Regulation, dt: float | None) -> tuple[Regulation, T
     return posed, join([P, coupling], dim=-1)
 
 
+def eigenvalues(A: Tensor) -> Tensor:
+    """The eigenvalues of dynamics in which some modes may have decayed to nothing."""
+    # torch's solver fails to converge on a block whose entries underflow when they are squared.
+    return torch.linalg.eigvals(A - A.detach().where(A.abs() < 1e-120, 0.0))
+
+
 def growth_rates(A: Tensor, dt: float | None) -> Tensor:
     """How fast each mode of x' = A x, or of x ← A x every ``dt``, grows."""
     finite = A.isfinite().all((-2, -1), keepdim=True)
-    poles = torch.linalg.eigvals(A.detach().where(finite, 0.0))
+    poles = eigenvalues(A.detach().where(finite, 0.0))
     rates = poles.real if dt is None else poles.abs().log() / dt
     return rates.where(finite[..., 0], torch.inf)
 

@@ -235,6 +235,12 @@ def test_float32_either_backend_and_an_outer_scale():
         assert_near(law.gain, expected, 1e-6)
 
 
+def test_a_kernel_of_mixed_dtypes_gets_the_widest():
+    gain = lqr(spring(RBFKernel().float()), 1, 0.05).gain
+    assert gain.dtype == torch.float64
+    assert_near(gain, lqr(spring(RBFKernel()), 1, 0.05).gain, 1e-6)
+
+
 @pytest.mark.parametrize("options", [{}, {"dt": 0.1}, {"dt": 0.1, "horizon": 1.0}], ids=str)
 def test_design_stays_on_the_models_device(options):
     law = lqr(spring().to("meta"), 1, 0.05, **options)

@@ -97,6 +97,12 @@ def test_long_horizons_tend_to_the_steady_law(stiffness, dt):
     assert_near(law.gain_at(5e5), steady.gain)
 
 
+@pytest.mark.parametrize("seed", range(2))
+def test_long_horizon_over_which_the_modes_underflow(seed):
+    kernel, X, U = random_problem(seed)
+    assert_near(lqr(kernel, X, U, horizon=1e4).gain, lqr(kernel, X, U).gain)
+
+
 def test_long_horizon_with_a_function_for_a_cost():
     assert_near(lqr(spring(), constant(1.0), 0.05, horizon=1e5).gain, lqr(spring(), 1, 0.05).gain)
 
