@@ -25,7 +25,7 @@ _FINE_PADE_ORDER = (16, 32)  # within 1e-14 of the RBF kernel
 
 
 class MaternKernel(kernels.MaternKernel):
-    """k(τ) = 2^{1−ν} / Γ(ν) · r^ν K_ν(r), with r = √(2ν) |τ| / lengthscale, for any half-integer ν.
+    """k = 2^{1−ν} / Γ(ν) · r^ν K_ν(r), with r = √(2ν) · distance / lengthscale, and ν half-integer.
 
     It equals GPyTorch's kernel at the three orders that has. As a force it takes ν + 1/2 states.
 
