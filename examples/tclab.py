@@ -123,9 +123,9 @@ def control(model, levels, targets):
     """Take over where the record ends, with the learned rig as the plant."""
     kernel, dt = model.covar_module, 4.0
     t = model.train_inputs[0].max().item() + np.arange(901.0)
-    state_cost, control_cost, set_point = [0, 0, 1, 1], 1e-3, np.tile(targets - levels, 2)
+    state_cost, control_cost, reference = [0, 0, 1, 1], 1e-3, np.tile(targets - levels, 2)
     law = lfm.control.lqr(
-        kernel, state_cost, control_cost, dt=dt, reference=set_point, offset_free=True
+        kernel, state_cost, control_cost, dt=dt, reference=reference, offset_free=True
     )
     controllers = {
         "clipped LQR": lfm.control.Controller(model, law),
@@ -148,7 +148,7 @@ def control(model, levels, targets):
         for name, controller in controllers.items()
     }
     return runs, {
-        name: run.cost(state_cost, control_cost, set_point).item() for name, run in runs.items()
+        name: run.cost(state_cost, control_cost, reference).item() for name, run in runs.items()
     }
 
 

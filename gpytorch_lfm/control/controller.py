@@ -14,6 +14,7 @@ from ..gp.inference import problem_of
 from ..gp.problem import Problem
 from .estimator import Belief, make_estimator
 from .kernels import check_instantaneous
+from .law import Law, check_fit
 from .signals import as_array, as_vector
 
 _FORMAT = 1  # of the state_dict
@@ -57,7 +58,7 @@ class Controller:
             _check_model(problem)
             self._estimator = estimator = make_estimator(problem.kernel.system, model, noise)
             times = problem.data.x[..., 0].flatten()
-        self.law = law
+        self._law = law
         self._clock = getattr(model, "clock", None)
         self._dtype, self._device = model.train_targets.dtype, model.train_targets.device
         self._precision = np.float64 if self._dtype == torch.float64 else np.float32
@@ -68,7 +69,7 @@ class Controller:
         self._now = _Progress(
             estimator.time, None, estimator.initial, np.zeros(estimator.num_inputs)
         )
-        self._check_law()
+        self._check_law(problem.kernel.system.num_states)
 
     def step(self, t: Any, y: Any = None, applied: Any = None, *, sensors: Any = None) -> Tensor:
         """Advance to ``t``, take in ``y``, and return the input to hold from now, ``(inputs,)``.
@@ -115,6 +116,11 @@ class Controller:
         return torch.from_numpy(chosen).to(self._device, self._dtype)
 
     @property
+    def law(self) -> Feedback:
+        """The law. To change it, load :meth:`state_dict` into a controller with the new one."""
+        return self._law
+
+    @property
     def time(self) -> float:
         """The time of the present estimate, on the model's numeric axis."""
         return self._now.time
@@ -140,7 +146,7 @@ class Controller:
         return {"version": _FORMAT, "time": float(time), "first_time": first_time, **tensors}
 
     def load_state_dict(self, state_dict: Mapping[str, Any]) -> None:
-        """Carry on from where another controller with the same model and law was saved.
+        """Carry on from where another controller with the same model was saved.
 
         Args:
             state_dict: The result of :meth:`state_dict`.
@@ -174,7 +180,7 @@ class Controller:
         self, time: float, first_time: float, state: np.ndarray, held: np.ndarray
     ) -> np.ndarray:
         """The next input, rounded as it will be returned, so that the filter uses the same one."""
-        return np.array(self.law.input(time - first_time, state, held), dtype=self._precision)
+        return np.array(self._law.input(time - first_time, state, held), dtype=self._precision)
 
     def _as_time(self, t: Any) -> float:
         if isinstance(t, float):
@@ -204,20 +210,15 @@ class Controller:
         moments = self._estimator.moments(self._now.belief, quantity)
         return Moments(*(torch.tensor(m, dtype=self._dtype, device=self._device) for m in moments))
 
-    def _check_law(self) -> None:
-        now = self._now
-        try:
-            shape = np.shape(self.law.input(0.0, now.belief.mean, now.input))
-        except ValueError as error:
-            cause = str(error)
-        else:
-            if shape == now.input.shape:
-                return
-            cause = f"it returns shape {shape}"
-        raise ValueError(
-            f"`law` does not fit the model's {len(now.belief.mean)} states and {len(now.input)} "
-            f"inputs ({cause}). Design it from the model's own kernel, with no batch axes."
-        )
+    def _check_law(self, states: int) -> None:
+        law, mean, held = self._law, self._now.belief.mean, self._now.input
+        if isinstance(law, Law):
+            check_fit(law, len(held), states, len(mean))
+        if (shape := np.shape(law.input(0.0, mean, held))) != held.shape:
+            raise ValueError(
+                f"`law` returns shape {shape}, and the model has {len(held)} inputs. "
+                "Design it from the model's own kernel, with no batch axes."
+            )
 
 
 def _check_model(problem: Problem) -> None:

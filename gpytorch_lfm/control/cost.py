@@ -15,7 +15,7 @@ from ..linalg.exponential import transition
 from ..linalg.modes import name_modes, unobservable
 from ..linalg.riccati import Stretch, symmetric
 from .kernels import linear_model, lone_term
-from .law import Law
+from .law import Law, check_fit
 from .objective import as_duration, as_state, common_batch
 from .regulation import Regulation, blocks, solve_definite, weigh
 from .steady import growth_rates
@@ -127,11 +127,7 @@ def constant_gain(law: Any, model: Augmented) -> Tensor:
             "`law` varies in time, so it has no steady behaviour. Design it with no `horizon`, "
             "and with a `reference` that is a value."
         )
-    if law.gain.shape[-2:] != model.M.mT.shape[-2:]:
-        raise ValueError(
-            f"`law` has a gain of shape {tuple(law.gain.shape[-2:])}, and `kernel` needs "
-            f"{tuple(model.M.mT.shape[-2:])}. Design the law from this kernel."
-        )
+    check_fit(law, model.M.shape[-1], *model.state.shape[-2:])
     return law.gain.to(model.A)
 
 

@@ -17,6 +17,7 @@ from torch.nn.functional import pad
 from .._checks import read
 from ..linalg.collocation import integrate_riccati, interpolate
 from ..linalg.riccati import Stretch, hamiltonian, short_stretch, short_time
+from .law import JITTER
 from .objective import Task
 from .regulation import Regulation
 from .steady import growth_rates
@@ -185,4 +186,4 @@ def _count_steps(horizon: float, dt: float) -> int:
 
 def _step_at(t: float, dt: float) -> int:
     """A sample that comes a little early, by round-off or jitter, still begins its own step."""
-    return math.floor(t / dt + 1e-2)
+    return math.floor(t / dt + JITTER)

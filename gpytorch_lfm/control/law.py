@@ -10,6 +10,8 @@ from torch import Tensor
 
 from .signals import as_array
 
+JITTER = 1e-2  # the share of a step by which a sample may miss its time and still count as on it
+
 
 @dataclass(frozen=True, eq=False)
 class Law:
@@ -20,7 +22,7 @@ class Law:
     shows its values at time 0.
 
     Attributes:
-        gain: ``(m, d)``, in the kernel's dtype. The other tensors are in double precision.
+        gain: ``(m, d)``, in the kernel's widest dtype. The other tensors are in double precision.
         riccati: ``(s, d)``, the plant's rows of the Riccati solution. The force's own block has
             no bearing on the gain, and is infinite for a force that does not die away.
         poles: ``(s,)``, the plant's poles under ``gain``: in the left half-plane for a stable
@@ -64,7 +66,7 @@ class Law:
             return self.gain
         return self._schedule(self._within_horizon(t))[0].to(self.gain.dtype)
 
-    def input(self, t: float, state: np.ndarray, previous: np.ndarray) -> np.ndarray:
+    def input(self, t: float, state: np.ndarray, previous: np.ndarray | None = None) -> np.ndarray:
         """The input to apply, ``(m,)``. This is all that a controller asks of a law.
 
         Args:
@@ -97,9 +99,21 @@ class Law:
 
     def _within_horizon(self, t: float) -> float:
         t, end = float(t), np.inf if self.horizon is None else self.horizon
-        if not 0 <= t <= end * (1 + 1e-6):  # a clock that adds up steps overshoots a little
+        # A clock that adds up steps, or that counts from long ago, overshoots a little.
+        if not 0 <= t <= end + max(1e-6 * end, JITTER * (self.dt or 0.0)):
             raise ValueError(
                 f"`t` is {t:g} after the law's start, outside its horizon from 0 to {end:g}. "
                 "Design with a longer `horizon`, or with none."
             )
         return min(t, end)
+
+
+def check_fit(law: Law, inputs: int, states: int, size: int) -> None:
+    """Refuse a law for another model than one with ``states`` in the plant and ``size`` in all."""
+    m, s, d = law.gain.shape[-2], law.poles.shape[-1], law.gain.shape[-1]
+    if (m, s, d) != (inputs, states, size):
+        raise ValueError(
+            f"`law` does not fit the model: it was designed for {m} inputs, {s} states of the "
+            f"plant and {d - s} of the force, and the model has {inputs}, {states} and "
+            f"{size - states}. Design it from this kernel."
+        )

@@ -32,7 +32,7 @@ class PredictiveController(Controller):
     the limits. If the solver fails it warns, and returns the law's own input, clipped.
 
     Args:
-        model: As for :class:`Controller`, with a linear system.
+        model: As for :class:`Controller`, with a linear system or field.
         law: The result of ``lqr(..., dt=...)``, with no ``horizon``.
         limits: ``(lower, upper)`` for the input. Each is a number, one for each input, or None.
         rate_limit: The largest change of input per unit of time: a number, or one for each
@@ -72,14 +72,14 @@ class PredictiveController(Controller):
         self._rate = as_vector(rate_limit, "rate_limit", inputs, infinite=True)
         if (self._rate <= 0).any():
             raise ValueError("`rate_limit` is not positive. Pass a positive rate, or None.")
-        self._dt, self._steps = law.dt, steps
+        self._dt, self._steps = law.dt, int(steps)
         what = f"A plan of {steps} steps for {inputs} inputs"
         check_memory(16 * (steps * inputs) ** 2, torch.device("cpu"), what, "Plan fewer `steps`.")
         with torch.no_grad():
             dynamics = kernel.augmented()
             flow = held_step(dynamics.A, dynamics.M, law.dt)
         self._F, self._G = (as_array(part, "model").reshape(part.shape[-2:]) for part in flow)
-        self._effect = _effect_of_departures(self._F, self._G, law, steps)
+        self._effect = _effect_of_departures(self._F, self._G, law, self._steps)
         self._program = _NearestPoint(self._constrained(self._effect))
 
     def _choose(
@@ -94,7 +94,7 @@ class PredictiveController(Controller):
 
         plan = np.empty((self._steps, len(held)))
         for k in range(self._steps):
-            plan[k] = held = self.law.input(time - first_time + k * self._dt, state, held)
+            plan[k] = held = self._law.input(time - first_time + k * self._dt, state, held)
             state = self._F.dot(state) + self._G.dot(held)
         if not np.isfinite(plan).all():
             return np.full_like(held, np.nan)  # which `step` refuses

@@ -30,12 +30,17 @@ def as_vector(value: Any, name: str, size: int, *, infinite: bool = False) -> np
 def as_limits(limits: Any, name: str, size: int) -> tuple[np.ndarray, np.ndarray]:
     """Read ``(lower, upper)``. None, for the pair or for either side, means no limit."""
     limits = (None, None) if limits is None else limits
-    if not isinstance(limits, tuple | list) or len(limits) != 2:
+    if not (isinstance(limits, tuple | list) or getattr(limits, "ndim", 0)) or len(limits) != 2:
         raise TypeError(f"`{name}` is not a pair. Pass (lower, upper).")
     lower, upper = (
         as_vector(unlimited if side is None else side, name, size, infinite=True)
         for side, unlimited in zip(limits, (-np.inf, np.inf), strict=True)
     )
-    if ((lower > upper) | (lower == np.inf) | (upper == -np.inf)).any():
-        raise ValueError(f"`{name}` leaves no input to choose. Pass (lower, upper), in that order.")
+    # A pair for each of two inputs, [(0, 1), (0, 1)], would read as equal limits and pin them both.
+    pinned = size and (lower == upper).all()
+    if pinned or ((lower > upper) | (lower == np.inf) | (upper == -np.inf)).any():
+        raise ValueError(
+            f"`{name}` leaves no input to choose between {lower} and {upper}. "
+            "Pass (lower, upper): all the lower limits, and then all the upper ones."
+        )
     return lower, upper

@@ -1,6 +1,8 @@
 """Running a plant under a given force, in open or closed loop."""
 
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 import numpy as np
 import torch
@@ -13,28 +15,38 @@ from .plant import Forcing, make_plant
 from .signals import as_limits, as_vector
 
 
-class Trajectory(NamedTuple):
-    """What a plant did at each of n times. All are float64 tensors on the CPU."""
+@dataclass(frozen=True, eq=False)
+class Trajectory:
+    """What a plant did at each of n times. All are float64 tensors on the CPU.
 
-    times: Tensor  # (n,)
-    state: Tensor  # (n, states)
-    output: Tensor  # (n,) for one output, else (n, outputs); free of noise
-    measurement: Tensor  # as the output, with noise; NaN where nothing was measured
-    force: Tensor  # (n,) for one force, else (n, forces)
-    control: Tensor  # (n, inputs): what was applied from each time until the next
+    Attributes:
+        times: ``(n,)``.
+        state: ``(n, states)``.
+        output: ``(n,)`` for one output, else ``(n, outputs)``. It is free of noise.
+        measurement: The output with its noise, and NaN where nothing was measured.
+        force: ``(n,)`` for one force, else ``(n, forces)``.
+        control: ``(n, inputs)``, what was applied from each time until the next.
+    """
 
-    def cost(self, state_cost: Any, control_cost: Any, set_point: Any = 0.0) -> Tensor:
+    times: Tensor
+    state: Tensor
+    output: Tensor
+    measurement: Tensor
+    force: Tensor
+    control: Tensor
+
+    def cost(self, state_cost: Any, control_cost: Any, reference: Any = 0.0) -> Tensor:
         """J = ∫ ((f − r)ᵀX(f − r) + cᵀUc) dt, with the trapezoidal rule for the state's part.
 
         Args:
             state_cost: X, as a number, a diagonal or a matrix.
             control_cost: U, likewise.
-            set_point: r, a state or one for each time.
+            reference: r, a state or one for each time.
         """
         (n, states), inputs = self.state.shape, self.control.shape[-1]
         X = as_psd(state_cost, "state_cost", states).cpu()
         U = as_psd(control_cost, "control_cost", inputs).cpu()
-        error = self.state - _as_series(set_point, "set_point", n, states)
+        error = self.state - _as_series(reference, "reference", n, states)
         effort = (self.control @ U * self.control).sum(-1)[..., :-1] @ self.times.diff()
         return torch.trapezoid((error @ X * error).sum(-1), self.times) + effort
 
@@ -66,8 +78,8 @@ def simulate(
         times: Increasing times, ``(n,)``.
         controller: Closes the loop: anything with ``step(t, y, applied)``. It is left as it is
             after the last time, so that another call can carry on.
-        control: An open-loop input: ``(n,)`` or ``(n, inputs)`` values, or a constant. With a
-            controller it is added to the controller's input.
+        control: An open-loop input, in the forms of ``force``. It is held from each time until
+            the next, and added to the input of any controller.
         initial_state: The state at the first time.
         noise: The variance of Gaussian measurement noise: a number, or one for each output.
         errors: Given values to add to the measurements, shaped as they are: recorded noise,
@@ -90,7 +102,7 @@ def simulate(
     t = _as_times(times)
     n, inputs = len(t), system.num_controls
     forcing = _as_forcing(force, t, system.num_forces, interpolation)
-    planned = _as_series(control, "control", n, inputs).numpy()
+    planned = _values_at(control, "control", inputs, t).numpy()
     lower, upper = as_limits(limits, "limits", inputs)
     state, applied = as_vector(initial_state, "initial_state", system.num_states), np.zeros(inputs)
 
@@ -145,10 +157,23 @@ def _as_series(value: Any, name: str, n: int, size: int, *, missing: bool = Fals
     return series.expand(n, size)
 
 
+def _values_at(signal: Any, name: str, size: int, times: Tensor) -> Tensor:
+    """Read a function of time, or what `_as_series` reads, as ``(n, size)``."""
+    if callable(signal):
+        try:
+            signal = signal(times.clone())
+        except (TypeError, ValueError, RuntimeError) as error:
+            raise TypeError(
+                f"`{name}` fails on a float64 tensor of {len(times)} times ({error}). It gets them "
+                "all at once, so write it with functions such as torch.sin and torch.where."
+            ) from error
+    return _as_series(signal, name, len(times), size)
+
+
 def _as_forcing(force: Any, t: Tensor, size: int, interpolation: Interpolation) -> Forcing:
     if callable(force):
-        return lambda times: _as_series(force(times), "force", len(times), size)
-    return as_signal((t, _as_series(force, "force", len(t), size)), "force", size, interpolation)
+        return partial(_values_at, force, "force", size)
+    return as_signal((t, _values_at(force, "force", size, t)), "force", size, interpolation)
 
 
 def _draw_errors(noise: Any, errors: Any, seed: int | None, n: int, outputs: int) -> np.ndarray:
@@ -157,7 +182,7 @@ def _draw_errors(noise: Any, errors: Any, seed: int | None, n: int, outputs: int
         raise ValueError("`noise` is negative. Pass a variance; given values go in `errors`.")
     given = _as_series(errors, "errors", n, outputs, missing=True).numpy().copy()
     if variance.any():
-        generator = None if seed is None else torch.Generator().manual_seed(seed)
+        generator = None if seed is None else torch.Generator().manual_seed(int(seed))
         normal = torch.randn(n, outputs, generator=generator, dtype=torch.float64, device="cpu")
         given += np.sqrt(variance) * normal.numpy()
     return given

@@ -17,6 +17,7 @@ from scipy.sparse.csgraph import connected_components, minimum_spanning_tree
 _ROUND_OFF = 100 * np.finfo(np.float64).eps
 _SINGULAR = 1e-11  # of a pencil whose rows and columns have unit size
 _SAME = 1e-9  # the relative distance within which two modes are one
+_TURN = 1e-6  # of a revolution in each step: a period in float32 misses its step by less
 
 
 class Hidden(NamedTuple):
@@ -100,7 +101,8 @@ def name_modes(modes: list[complex]) -> str:
 def _whole_turns(gap: complex, dt: float) -> bool:
     """Whether e^{gap × dt} = 1 although the gap is not zero."""
     turns = gap * dt / (2j * np.pi)
-    return round(turns.real) != 0 and same_mode(turns, round(turns.real))
+    whole = round(turns.real)
+    return whole != 0 and abs(turns - whole) <= max(_TURN, _SAME * abs(whole))
 
 
 def _modes_of_part(A: np.ndarray) -> list[complex]:

@@ -107,10 +107,12 @@ def test_enough_sensors_survive_critical_sampling():
     assert not analyze(kernel, 2 * np.pi).output_controllable
 
 
-def test_periodic_force_can_be_sampled_critically():
-    force = CosineKernel()
-    force.period_length = 0.5  # a period of 1
-    assert flags(analyze(spring(force), 1.0)) == {"output_controllable", "critically_sampled"}
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
+def test_periodic_force_can_be_sampled_critically(dtype):
+    force = CosineKernel().to(dtype)
+    force.period_length = 0.15  # a period of 0.3
+    assert flags(analyze(spring(force), 0.3)) == {"output_controllable", "critically_sampled"}
+    assert flags(analyze(spring(force), 0.30001)) == HEALTHY - {"stabilizable"}
 
 
 def test_identical_plants_behind_one_input():

@@ -186,6 +186,17 @@ def test_resumes_exactly_after_saving_pickling_or_copying():
         assert all(torch.equal(twin.step(t, y), c) for twin in twins)
 
 
+def test_the_law_changes_through_the_state_dict():
+    model = spring_model()
+    law = regulator(model, reference=[2.0, 0.0])
+    old, new = Controller(model, regulator(model)), Controller(model, law)
+    old.step(5.1, 0.3)
+    with pytest.raises(AttributeError):
+        old.law = law
+    new.load_state_dict(old.state_dict())
+    torch.testing.assert_close(new.step(5.2, 0.4), old.step(5.2, 0.4) + law.feedforward)
+
+
 def test_shares_nothing_with_its_caller():
     controller, twin = started(), started()
     controller.step(5.2, 0.1).zero_()
@@ -257,11 +268,14 @@ def test_a_bad_state_dict_changes_nothing():
 def test_models_and_laws_that_cannot_work():
     model = spring_model()
     other = lfm.LatentForceKernel(lfm.FirstOrder(1.0), MaternKernel(0.5), backend="state_space")
+    same_size = lfm.LatentForceKernel(other.system, MaternKernel(2.5))
     windowed = lfm.LatentForceKernel(
         other.system, MaternKernel(0.5), backend="state_space", window=1
     )
     for bad, law, message in [
         (model, lqr(other, 1.0, 1.0), "`law` does not fit"),
+        (model, lqr(same_size, 1.0, 1.0), "1 states of the plant and 3 of the force"),
+        (model, lqr(model.covar_module, 1.0, torch.ones(3, 1, 1)), "no batch axes"),
         (model, torch.ones(1, 4), "`law` is a Tensor"),
         (other, Idle(), "`model` is a"),
         (spring_model(y=VALUES.T), Idle(), "`model` is a batch"),

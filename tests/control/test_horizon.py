@@ -173,3 +173,10 @@ def test_times_outside_the_horizon():
             law.gain_at(t)
         with pytest.raises(ValueError, match="outside its horizon"):
             law.input(t, np.zeros(4), None)
+
+
+def test_a_clock_that_counts_from_long_ago_reaches_the_horizon():
+    law = lqr(spring(), 1, 1, dt=0.01, horizon=0.07, terminal_cost=1)
+    assert torch.equal(law.gain_at(0.07 + np.spacing(1.7e9)), law.gain_at(0.06))
+    with pytest.raises(ValueError, match="outside its horizon"):
+        law.gain_at(0.071)

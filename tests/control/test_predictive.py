@@ -91,6 +91,24 @@ def test_first_input_solves_the_plain_quadratic_program():
     assert np.abs(clipped - chosen).max() > 0.05
 
 
+def test_plans_for_a_field_as_for_its_matrices():
+    bar = lfm.Heat(0.02, 0.1, [(0, 1)], 4, "neumann", sources=["x-"], actuators=["x-", "x+"])
+    sensors = (torch.arange(6.0) + 0.5) / 6
+    plant, times = bar.at(sensors), torch.tensor([-0.2, -0.1])
+    x = torch.cartesian_prod(times, sensors)
+
+    def inputs(system, points, values, kind=PredictiveController, **options):
+        kernel = lfm.LatentForceKernel(system, MaternKernel(1.5), backend="state_space")
+        model = lfm.LatentForceGP(points, values, kernel, noise=1e-4)
+        controller = kind(model, lqr(kernel, 1.0, 0.05, dt=DT), **options)
+        return simulate(plant, 1.0, T[:20], controller=controller, limits=(-0.8, 0.8)).control
+
+    values = x[:, 1].sin()
+    planned = inputs(bar, x, values, limits=(-0.8, 0.8))
+    assert_close(planned, inputs(plant, times, values.view(2, 6), limits=(-0.8, 0.8)))
+    assert (planned - inputs(bar, x, values, Controller)).abs().max() > 0.05
+
+
 def test_keeps_to_its_rate_when_steps_come_early_or_late():
     model, law = drifting_mass()
     times = np.cumsum(np.random.default_rng(0).uniform(0.02, 0.2, 80))

@@ -1,3 +1,5 @@
+import math
+
 import numpy as np
 import pytest
 import torch
@@ -88,10 +90,18 @@ def test_noise_is_seeded_and_errors_are_added_as_given():
     assert_close(run.measurement, torch.tensor([0.5, np.nan, -1]), equal_nan=True)
 
 
+def test_other_forms_of_the_same_arguments():
+    t = torch.arange(9.0)
+    plain = simulate(PLANT, 0, t, control=t.sin(), limits=(-0.5, 0.5), noise=1.0, seed=3)
+    for limits in np.array([-0.5, 0.5]), torch.tensor([[-0.5], [0.5]]):
+        run = simulate(PLANT, 0, t, control=torch.sin, limits=limits, noise=1.0, seed=np.int64(3))
+        assert torch.equal(run.measurement, plain.measurement)
+
+
 def test_cost_matches_its_integral():
     run = simulate(lfm.FirstOrder(1.0), 0, torch.linspace(0, 2, 2001), control=1.0)
     expected = 3 * (1 - np.exp(-4)) / 2 + 0.5 * 2  # f − 1 = −exp(−t)
-    assert run.cost(3.0, 0.5, set_point=1.0) == pytest.approx(expected, rel=1e-6)
+    assert run.cost(3.0, 0.5, reference=1.0) == pytest.approx(expected, rel=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -105,6 +115,10 @@ def test_cost_matches_its_integral():
         ({"initial_state": [1, 2, 3]}, "`initial_state` has shape"),
         ({"noise": -1}, "`noise` is negative"),
         ({"limits": (1, -1)}, "`limits` leaves no input"),
+        ({"limits": np.ones(3)}, "`limits` is not a pair"),
+        ({"system": lfm.FirstOrder([1.0, 2.0]), "limits": [(0, 9), (0, 9)]}, "all the lower"),
+        ({"force": math.sin}, "`force` fails on a float64 tensor"),
+        ({"control": lambda t: 1 if t > 1 else 0}, "`control` fails on a float64 tensor"),
         ({"every": 0}, "`every`"),
         ({"controller": "lqr"}, "`controller` has no `step`"),
         ({"system": lfm.FirstOrder(-1.0), "times": [0, 500, 1000]}, "overflows at time 1000"),
