@@ -120,6 +120,27 @@ def test_fit_recovers_the_diffusivity(layout):
     assert heat.diffusivity.item() == pytest.approx(1e-5, rel=0.1)
 
 
+@pytest.mark.parametrize("guess", [(1e-4, 2.0), (10.0, 0.01)])
+def test_fit_tells_a_fast_field_from_a_fast_force(guess):
+    """Under a Matérn-1/2 force, the decay and the force's own rate can nearly trade places."""
+
+    def kernel(diffusivity, decay, **scales):
+        rod = lfm.Heat(diffusivity, decay, [(0, 1)], 8)
+        return lfm.LatentForceKernel(rod, product(1, 0.5, **scales), backend="state_space")
+
+    x = at_every(torch.arange(200) / 10, midpoints([(0, 1)], (12,)))
+    true = kernel(0.02, 2.0, lengthscale=0.1, time=3.0, scale=1.0)
+    blank = lfm.LatentForceGP(x[:1], [math.nan], true, noise=1.0)
+    y = lfm.predict(blank, x).sample().output[0] + 0.005 * torch.randn(len(x))
+    truth = lfm.LatentForceGP(x, y, true, noise=0.005**2)
+    least = truth.likelihood(truth(x)).log_prob(y).item()
+
+    fitted = kernel(*guess)
+    assert lfm.fit(lfm.LatentForceGP(x, y, fitted)).log_marginal_likelihood > least
+    assert fitted.system.diffusivity.item() == pytest.approx(0.02, rel=0.3)
+    assert fitted.system.decay.item() == pytest.approx(2.0, rel=0.5)
+
+
 @pytest.mark.parametrize("kind", ["wave", "actuators"])
 @pytest.mark.parametrize("started", [False, True])
 def test_known_inputs_act_as_on_the_dense_system(kind, started):

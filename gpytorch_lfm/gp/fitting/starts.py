@@ -17,12 +17,14 @@ from gpytorch.likelihoods import BernoulliLikelihood
 from gpytorch.means import Mean
 from torch import Tensor, nn
 
+from ...systems.base import System
 from ...systems.modal import ModalSystem
 from ...systems.parallel import ParallelSystem
 from ..kernel import LatentForceKernel
 from ..poisson import PoissonLikelihood
 from ..terms import latent_force_kernel
 from .coordinates import Block
+from .fields import field_moves
 from .objective import BAD_POINT, Objective, linear_part
 from .physics import Move, physics_moves
 from .survey import Series, extent
@@ -50,7 +52,7 @@ class Starts:
         self._units = np.full(self.coordinates.size, np.nan)
         self._centred: dict[bytes, tuple[np.ndarray, np.ndarray]] = {}
         self._levels: list[tuple[Block, np.ndarray]] = []
-        self._briefest: list[Move] = []  # each makes one lengthscale in time as short as it may be
+        self._paces: list[list[Move]] = []  # the choices of each lengthscale in time, short first
         roots = self._read_data()
 
         self.choices: list[list[Move]] = []
@@ -84,20 +86,31 @@ class Starts:
         # The first starts moved all outputs together, but one alone may have the wrong poles.
         system = None if self._physics is None else self._physics.system
         if isinstance(system, ParallelSystem) and 1 < system.num_outputs <= _MOST_OUTPUTS:
-            moves = physics_moves(system, self.coordinates, self.own, self._lookup)
+            moves = self._physics_moves(system)
             shape = (*system.batch_shape, system.num_outputs)
             rates = [b for b in self.coordinates.within(system) if b.index.shape == shape]
             for k in range(system.num_outputs if moves and rates else 0):
                 yield [after(move, np.array([b.index[..., k] for b in rates])) for move in moves]
         # A fast field under a slow force looks much like a slow field under a fast one.
         if isinstance(system, ModalSystem):
-            for slow in physics_moves(system, self.coordinates, self.own, self._lookup)[:2]:
-                swapped = point.copy()
-                for block in self.coordinates.within(system):  # a move scales the model's own value
-                    swapped[block.index] = self.own[block.index]
-                for move in slow, *self._briefest:
-                    move(swapped)
-                yield [self._completed(swapped)]
+            moves = self._physics_moves(system)
+            for speeds, pace in (moves[:1], 0), (moves[1:2], 0), (moves[2:], -1):
+                if speeds:
+                    yield [self._retimed(point, system, speed, pace) for speed in speeds]
+
+    def _retimed(self, point: np.ndarray, system: System, speed: Move, pace: int) -> np.ndarray:
+        """A point with other poles, and with that choice of every lengthscale in time."""
+        point = point.copy()
+        for block in self.coordinates.within(system):  # a move may scale the model's own value
+            point[block.index] = self.own[block.index]
+        for move in speed, *(moves[pace] for moves in self._paces):
+            move(point)
+        return self._completed(point)
+
+    def _physics_moves(self, system: System) -> list[Move]:
+        if isinstance(system, ModalSystem):
+            return field_moves(system, self.coordinates, self.own, self._lookup)
+        return physics_moves(system, self.coordinates, self.own, self._lookup)
 
     def _completed(self, point: np.ndarray) -> np.ndarray:
         self._set_variances(point)
@@ -165,7 +178,7 @@ class Starts:
     def _choices_of(self, kernel: kernels.Kernel, columns: np.ndarray) -> Iterator[list[Move]]:
         find = partial(self.coordinates.find, kernel)
         if isinstance(kernel, LatentForceKernel):
-            moves = physics_moves(kernel.system, self.coordinates, self.own, self._lookup)
+            moves = self._physics_moves(kernel.system)
             yield [*moves, _stay] if moves else []
         periodic = isinstance(kernel, kernels.PeriodicKernel)  # its lengthscale has no units
         if (block := find("lengthscale")) and not periodic:
@@ -186,9 +199,10 @@ class Starts:
         if block.index.shape[-1] != len(columns):
             levels = np.exp(np.log(levels).mean(-1))
         self._levels.append((block, levels))
+        moves: list[Move] = [partial(block.set, value=level) for level in levels]
         if 0 in columns:
-            self._briefest.append(partial(block.set, value=levels[0]))
-        return [partial(block.set, value=level) for level in levels]
+            self._paces.append(moves)
+        return moves
 
     def _set_period(self, block: Block, factor: float, rank: int, point: np.ndarray) -> None:
         block.set(point, factor * self._lookup(block, lambda s: s.periods[rank], None))

@@ -237,7 +237,7 @@ def test_a_field_gives_up_its_diffusivity():
         heat = lfm.Heat(diffusivity, 0.0, [(0, 1)], 8, learn=["diffusivity"])
         return lfm.LatentForceKernel(heat, force, backend="state_space", start=0.0)
 
-    x = torch.cartesian_prod(10 * torch.arange(1.0, 41), torch.linspace(0.05, 0.95, 8))
+    x = torch.cartesian_prod(10 * torch.arange(1.0, 201), (torch.arange(8) + 0.5) / 8)
     y, truth = drawn(kernel(1e-3), x)
     report = lfm.fit(lfm.LatentForceGP(x, y, kernel(1.0)))
     value, error, _ = report.parameters["covar_module.system.diffusivity"]
