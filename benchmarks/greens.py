@@ -6,7 +6,7 @@ The model is an oscillator with an RBF force, at irregular times, in float64.
 
 import gpytorch
 import torch
-from _timing import options, report, seconds
+from _timing import in_turns, options, report
 from gpytorch.kernels import RBFKernel, ScaleKernel
 
 import gpytorch_lfm as lfm
@@ -21,16 +21,16 @@ class Model(gpytorch.models.ExactGP):
         return gpytorch.distributions.MultivariateNormal(t.new_zeros(len(t)), self.covar_module(t))
 
 
-def step_time(t, y, kernel):
+def training_step(t, y, kernel):
     model = Model(t, y, kernel).to(t)
     likelihood = gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model)
 
     def step():
         model.zero_grad()
-        (-likelihood(model(t), y)).backward()
+        with gpytorch.settings.max_cholesky_size(len(t)):
+            (-likelihood(model(t), y)).backward()
 
-    with gpytorch.settings.max_cholesky_size(len(t)):
-        return seconds(step)
+    return step
 
 
 def rbf(lengthscale):
@@ -47,11 +47,11 @@ def main():
     t = 100 * torch.rand(args.size, 1, dtype=torch.float64).to(args.device)
     y = t[:, 0].sin() + 0.1 * torch.randn_like(t[:, 0])
     for lengthscale in 3.0, 0.1:
-        stock = step_time(t, y, rbf(lengthscale))
+        stock = training_step(t, y, rbf(lengthscale))
         for name, start in ("stationary", None), ("from rest", 0.0):
             kernel = lfm.LatentForceKernel(lfm.Oscillator(0.1, 1.0), rbf(lengthscale), start=start)
             work = f"{args.size} times over {100 / lengthscale:.0f} lengthscales, {name}"
-            report(work, step_time(t, y, kernel), stock, target=2)
+            report(work, *in_turns(training_step(t, y, kernel), stock), target=2)
 
 
 if __name__ == "__main__":

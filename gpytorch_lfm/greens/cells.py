@@ -94,7 +94,7 @@ def _doublings(A: Tensor, b: Tensor, offset: Tensor) -> Iterator[tuple[Tensor, T
     step = offset / (series.width * 2.0**halvings)
     orders = np.arange(series.F.shape[-3])
     terms = (series.F @ b[..., None, :, None]).squeeze(-1).mT[..., None, :, :]
-    terms = terms * step[..., None, None] ** constant(orders, A)
+    terms = terms * torch.linalg.vander(step[..., None], N=len(orders))
     mean = terms @ constant((1 - NODES) ** orders[:, None] * _WEIGHTS, A)
     first, second = constant(_halves(), A)
     for remaining, (F, _) in zip(range(halvings, -1, -1), series.doubled(step), strict=False):

@@ -158,11 +158,11 @@ class RBFResponse:
         # than a window apart line up, and the whole band is one matrix product.
         own_cell = pad(late.past[..., None, :], (0, 0, 0, _WINDOW - 1))
         left, right = _line_up(late, own_cell), _line_up(early, carried[..., :-1, :])
-        near = (left @ right.mT).view(far.shape)
-        apart = (
-            late.cell[..., :, None, None, None] >= early.cell[..., None, None, :, None] + _WINDOW
-        )
-        return torch.where(apart, far, near)
+        # Passes over the whole matrix are most of the cost: work in place, in the layout of `far`.
+        rows, columns = (v.cell.repeat_interleave(v.past.shape[-2], -1) for v in (late, early))
+        apart = rows[..., None, :] >= columns[..., :, None] + _WINDOW
+        near = (right @ left.mT).masked_fill_(apart, 0.0)
+        return near.add_(far.movedim((-4, -3), (-2, -1)).reshape(near.shape)).mT.view(far.shape)
 
     def _carried(self, bumps: _Bumps, values: _Values) -> Tensor:
         """cov(each value, ξ from 0 to 36 cells later), ``(..., n, k, window + 1, d)``."""

@@ -181,3 +181,10 @@ def test_what_cannot_work_is_refused():
     force.raw_lengthscale.data.fill_(torch.nan)
     with pytest.raises(ValueError, match="`lengthscale` of RBFKernel is NaN"):
         prior(companion([1.0]), force)
+
+
+@pytest.mark.parametrize("kind", [RBFKernel, MaternKernel])
+def test_second_derivatives_in_time_on_the_edge_of_a_cell(kind):
+    model = prior(companion([2.0, 0.3]), kind(), -1.0)
+    x = column([0.0, 0.8]).requires_grad_()
+    assert torch.autograd.gradgradcheck(lambda x: model.covariance(x, x), x, fast_mode=True)
