@@ -1,7 +1,6 @@
 """GPyTorch's kernel contract, met once for every kernel that is given by a prior."""
 
 from abc import abstractmethod
-from collections.abc import Callable
 from copy import deepcopy
 from typing import Any, Self
 
@@ -15,7 +14,7 @@ from torch import Tensor
 from .._checks import read
 from .._prior import MarkovPrior, Prior
 from ..systems.base import System
-from .dense import dense_covariance
+from .dense import dense_covariance, refuse_overflow
 from .operators import PriorOperator
 from .slow_paths import SlowPaths
 from .strategy import ExactStrategy
@@ -47,8 +46,22 @@ def time_range(x: Tensor, name: str) -> tuple[float, float]:
     return values[0], values[1]
 
 
+def _common_batch(*shapes: tuple[int, ...]) -> torch.Size:
+    """The broadcast of the batch shapes of a kernel's parts and of its inputs."""
+    try:
+        return torch.Size(np.broadcast_shapes(*shapes) if any(shapes) else ())
+    except ValueError:
+        found = " and ".join(map(str, sorted({tuple(shape) for shape in shapes if shape})))
+        raise ValueError(
+            f"The batch shapes {found} do not broadcast. Give the system, the forces, "
+            "`initial_covariance` and the inputs one `batch_shape`, or none."
+        ) from None
+
+
 class PriorKernel(Kernel):
     """A kernel whose covariances come from a :class:`Prior`, dense or with a state-space form."""
+
+    active_dims: Tensor | None
 
     def __init__(self, engine: str, **kwargs: Any) -> None:
         unknown = set(kwargs) - {"batch_shape", "active_dims"}
@@ -88,18 +101,28 @@ class PriorKernel(Kernel):
     def batch_shape(self) -> torch.Size:
         shapes = [getattr(part, "_batch_shape", ()) for part in self.modules()]
         shapes += [part.batch_shape for part in self.children() if isinstance(part, System)]
-        return torch.Size(np.broadcast_shapes(*shapes) if any(shapes) else ())
+        shapes += [matrices.shape[:-2] for matrices in self.buffers(recurse=False)]
+        return _common_batch(*shapes)
 
     @batch_shape.setter
     def batch_shape(self, value: torch.Size) -> None:
         self._batch_shape = value
 
-    def __call__(self, *args: Any, **kwargs: Any) -> Tensor | LinearOperator:
+    def __call__(
+        self, x1: Tensor, x2: Tensor | None = None, diag: bool = False, **params: Any
+    ) -> Tensor | LinearOperator:
+        batch = _common_batch(self.batch_shape, *(x.shape[:-2] for x in (x1, x2) if x is not None))
+        if diag and batch:
+            # Without the batch's axes on x, GPyTorch takes n diagonals of n values for a matrix.
+            x1, x2 = (
+                x if x is None else (x[:, None] if x.dim() == 1 else x).expand(*batch, -1, -1)
+                for x in (x1, x2)
+            )
         # GPyTorch blanks `active_dims` while it evaluates, and an error would leave it blank.
         if self.active_dims is not None:
             self._columns["active_dims"] = self.active_dims
         try:
-            return super().__call__(*args, **kwargs)
+            return super().__call__(x1, x2, diag, **params)
         except Exception:
             self.active_dims = self._columns["active_dims"]
             raise
@@ -120,7 +143,7 @@ class PriorKernel(Kernel):
         x2 = x1 if same else self._prepare(x2)
         prior = self.prior(x1) if same else self.prior(x1, x2)
         if diag:
-            return self._diagonal(prior, x1, x2).to(dtype)
+            return refuse_overflow(self._diagonal(prior, x1, x2), "variance").to(dtype)
         if isinstance(prior, MarkovPrior):
             return PriorOperator.of(prior, x1, x2, dtype=dtype, slow_paths=self.slow_paths)
         return dense_covariance(prior, x1, x2, batch=self.batch_shape).to(dtype)
@@ -149,14 +172,21 @@ class PriorKernel(Kernel):
         """A copy expanded to ``shape`` and indexed. GPyTorch's own would miss the system."""
         position = torch.arange(shape.numel()).view(shape)[index]
         copy = deepcopy(self)
+
+        def take(tensor: Tensor, batch_dims: int) -> Tensor:
+            own = tensor.shape[batch_dims:]
+            return tensor.expand(shape + own).reshape(-1, *own)[position]
+
         kernels = [(k, k.batch_shape) for k in copy.modules() if isinstance(k, Kernel)]
         for kernel, batch in kernels:
             if batch and kernel is not copy:
                 for parameter in kernel.parameters(recurse=False):
-                    own = parameter.shape[len(batch) :]
-                    parameter.data = parameter.data.expand(shape + own).reshape(-1, *own)[position]
+                    parameter.data = take(parameter.data, len(batch))
             if batch or kernel is copy:
                 kernel._batch_shape = position.shape
+        for name, matrices in self.named_buffers(recurse=False):
+            if matrices.dim() > 2:
+                setattr(copy, name, take(matrices, matrices.dim() - 2))
         for name, part in list(copy.named_children()):
             if isinstance(part, System):
                 expanded = part.expand_batch(shape)
@@ -176,11 +206,17 @@ class PriorKernel(Kernel):
         return x
 
     def _diagonal(self, prior: Prior, x1: Tensor, x2: Tensor) -> Tensor:
-        batch = np.broadcast_shapes(self.batch_shape, x1.shape[:-2], x2.shape[:-2])
-        expand: Callable[[Tensor], Tensor] = lambda x: x.expand(*batch, *x.shape[-2:])  # noqa: E731
+        if x1.shape[-2] != x2.shape[-2]:
+            raise ValueError(
+                f"`diag` pairs the points, but `x1` has {x1.shape[-2]} and `x2` {x2.shape[-2]}. "
+                "Pass as many of each."
+            )
+        batch = _common_batch(self.batch_shape, x1.shape[:-2], x2.shape[:-2])
         if x1 is x2 or (x1.shape == x2.shape and read((x1 == x2).all(), True)):
-            return prior.variance(x1).expand(*batch, -1)
-        pairs = prior.covariance(*(expand(x).movedim(-2, 0)[..., None, :] for x in (x1, x2)))
+            # The mean of the two gives each its half of the gradient.
+            return prior.variance(x1 if x1 is x2 else (x1 + x2) / 2).expand(*batch, -1)
+        x1, x2 = (x.expand(*batch, -1, -1).movedim(-2, 0)[..., None, :] for x in (x1, x2))
+        pairs = prior.covariance(x1, x2)
         return pairs.diagonal(dim1=-2, dim2=-1).movedim(0, -2).flatten(-2)
 
 

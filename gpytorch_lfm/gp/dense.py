@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._checks import check_memory, read
+from .._checks import check_finite, check_memory, read
 from .._prior import Moments, Prior, Quantity
 from ..linalg.roots import psd_root
 
@@ -27,6 +27,17 @@ def check_dense(rows: int, columns: int, batch: Sequence[int], device: torch.dev
     )
 
 
+def refuse_overflow(result: Tensor, name: str) -> Tensor:
+    """``result``, which was computed from finite parameters and times, if it is finite too."""
+    check_finite(
+        result.detach(),
+        name,
+        "It overflows: the system is unstable and the times are too long after `start`, or a "
+        "parameter is extreme. Use earlier times, or check the constants and their units.",
+    )
+    return result
+
+
 def dense_covariance(
     prior: Prior,
     x1: Tensor,
@@ -41,7 +52,7 @@ def dense_covariance(
     check_dense(*shape, batch, x1.device)
     if 0 in shape:
         return x1.new_zeros(*batch, *shape)
-    matrix = prior.covariance(x1, x2, left, right)
+    matrix = refuse_overflow(prior.covariance(x1, x2, left, right), "covariance")
     return matrix.expand(*np.broadcast_shapes(batch, matrix.shape[:-2]), *shape)
 
 
@@ -87,7 +98,8 @@ class DenseSolver:
         for block in x.split(max(1, _BLOCK // (self.white.numel() * width)), dim=-2):
             V = self.whiten(dense_covariance(prior, train, block, "output", quantity))
             means.append((V.mT @ self.white)[..., 0])
-            variances.append((prior.variance(block, quantity) - V.square().sum(-2)).clamp_min(0))
+            before = refuse_overflow(prior.variance(block, quantity), "variance")
+            variances.append((before - V.square().sum(-2)).clamp_min(0))
         moments = torch.broadcast_tensors(torch.cat(means, -1), torch.cat(variances, -1))
         return Moments(*(moment.unflatten(-1, (-1, width)) for moment in moments))
 

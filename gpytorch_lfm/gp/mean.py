@@ -14,6 +14,7 @@ from .._prior import picks_output
 from ..linalg.equations import is_stable
 from ..state_space.response import Interpolation, Signal, as_signal, response
 from ..systems.base import Matrices, System, broadcasts_to
+from .dense import refuse_overflow
 
 
 class ResponseMean(Mean):
@@ -134,7 +135,8 @@ class ResponseMean(Mean):
                 )
             initial = self.initial_state.double().to(t.device)
             check_finite(initial, "initial_state")
-        return respond(self.system, self._signal(t.device), self.start, initial, t)
+        state = respond(self.system, self._signal(t.device), self.start, initial, t)
+        return refuse_overflow(state, "state")
 
     def inputs(self, x: Any) -> Tensor:
         """The known input at the times in ``x``, in float64, shaped ``(..., n, inputs)``.

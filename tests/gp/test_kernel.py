@@ -95,6 +95,36 @@ class TestLayouts:
             kernel.expand_batch(2, 3)(t).to_dense(), kernel(t).to_dense().expand(2, 3, 4, 4)
         )
 
+    def test_a_batch_of_initial_covariances_is_indexed(self, backend):
+        covariances, t = torch.diag_embed(torch.rand(3, 2)), torch.rand(4)
+        kernel = spring(backend=backend, start=0.0, initial_covariance=covariances)
+        one = spring(backend=backend, start=0.0, initial_covariance=covariances[1])(t).to_dense()
+        assert kernel.batch_shape == (3,)
+        assert_close(kernel(t).to_dense()[1], one)
+        assert_close(kernel[1](t).to_dense(), one)
+        assert_close(kernel.expand_batch(2, 3)[0, 1](t).to_dense(), one)
+        with pytest.raises(ValueError, match=r"\(2,\) and \(3,\) do not broadcast"):
+            kernel(torch.rand(2, 4, 1))
+
+    def test_the_diagonal_of_as_many_systems_as_times(self, backend):
+        system, t = lfm.FirstOrder([1.0, 2.0, 3.0], batch_shape=(3,)), torch.rand(3)
+        kernel = lfm.LatentForceKernel(system, matern(), start=0.0, backend=backend)
+        assert_close(kernel(t, diag=True), kernel(t).to_dense().diagonal(dim1=-2, dim2=-1))
+        with pytest.raises(ValueError, match="`diag` pairs the points"):
+            kernel(t, t[:2], diag=True)
+
+    def test_the_diagonal_has_a_gradient_in_each_of_two_equal_inputs(self, backend):
+        kernel, t = spring(backend=backend, start=-1.0), torch.rand(2)
+        inputs = t.clone().requires_grad_(), t.clone().requires_grad_()
+        assert torch.autograd.gradcheck(lambda *x: kernel(*x, diag=True), inputs)
+
+    @pytest.mark.parametrize("force", [RBFKernel, MaternKernel])
+    @pytest.mark.parametrize("diag", [False, True])
+    def test_an_overflow_is_refused(self, backend, force, diag):
+        kernel = lfm.LatentForceKernel(lfm.FirstOrder(-50.0), force(), start=0.0, backend=backend)
+        with pytest.raises(ValueError, match="overflows: the system is unstable"):
+            kernel(torch.tensor([1.0, 9.0]), diag=diag).to_dense()
+
     def test_copies_and_saved_states_give_the_same_matrix(self, backend):
         prior = gpytorch.priors.LogNormalPrior(0.0, 1.0)
 

@@ -184,3 +184,5 @@ def test_bad_calls():
         lfm.ResponseMean(plant())(torch.tensor([[1.0, 2.0]]))
     with pytest.raises(ValueError, match="`start`"):
         lfm.ResponseMean(lfm.FirstOrder(-1.0), ([0], [1]))(torch.tensor([1.0]))
+    with pytest.raises(ValueError, match="overflows"):
+        lfm.ResponseMean(lfm.FirstOrder(-1.0), ([0], [1]), start=0)(torch.tensor([1e3]))
