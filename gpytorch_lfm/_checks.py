@@ -26,13 +26,17 @@ def as_tensor(value: Any, name: str, device: torch.device | None = None) -> Tens
             raise TypeError(f"`{name}` is complex. Pass real numbers.")
         return value.to(device=device, dtype=torch.float64)
     if isinstance(value, list | tuple) and any(isinstance(item, Tensor) for item in value):
-        return torch.stack([as_tensor(item, name, device) for item in value])
+        parts = [as_tensor(item, name, device) for item in value]
+        if len({part.shape for part in parts}) > 1:
+            raise ValueError(f"`{name}` has parts of different shapes. Pad them to one shape.")
+        return torch.stack(parts)
     try:
         if np.ma.isMaskedArray(value):
             value = np.ma.filled(value.astype(np.float64), np.nan)
         kind = np.asarray(value).dtype.kind
         if kind in "cmMSU":
-            raise TypeError("it holds complex numbers, dates or text")
+            held = {"c": "complex numbers", "m": "durations", "M": "dates"}.get(kind, "text")
+            raise TypeError(f"it holds {held}")
         if kind == "O" and (pandas := sys.modules.get("pandas")):  # NumPy cannot read pandas' NA
             value = np.asarray(value)
             value = np.where(pandas.isna(value), np.nan, value)
@@ -43,6 +47,13 @@ def as_tensor(value: Any, name: str, device: torch.device | None = None) -> Tens
             "Pass a number, a list, an array or a tensor."
         ) from None
     return torch.from_numpy(array).to(device=device)
+
+
+def describe(value: Any) -> str:
+    """What an argument of the wrong type is, to follow "`name` is" in an error."""
+    if isinstance(value, type):
+        return f"the class {value.__name__} itself, not an instance"
+    return f"a {type(value).__name__}"
 
 
 def check_finite(tensor: Tensor, name: str, cure: str = "Remove or replace them.") -> None:

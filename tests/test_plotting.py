@@ -39,6 +39,7 @@ def test_uses_the_given_axes_and_the_datas_dates():
     assert plt.get_fignums() == [figure.number]
     assert [len(axis.collections) for axis in axes] == [2, 2]
     assert axes[1].lines[0].get_xdata()[-1] == np.datetime64("2024-01-02T05:00")
+    assert axes[1].get_xlabel() == "time (UTC)"
 
 
 def test_outputs_given_by_index_are_drawn_apart():
@@ -50,8 +51,11 @@ def test_outputs_given_by_index_are_drawn_apart():
 def test_a_batch_needs_a_choice():
     t, y = torch.rand(3, 8), torch.randn(3, 8)
     model = lfm.LatentForceGP(t, y, spring())
-    with pytest.raises(ValueError, match="`batch=`"):
-        plot_posterior(model)
+    for batch in None, 3, (0, 0):
+        with pytest.raises(ValueError, match="`batch=`"):
+            plot_posterior(model, batch=batch)
+    with pytest.raises(TypeError, match="`model` is a Posterior"):
+        plot_posterior(lfm.predict(model, [1.0]))
     assert_close(plot_posterior(model, batch=1)[0].lines[0].get_ydata(), y[1])
 
 

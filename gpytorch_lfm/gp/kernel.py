@@ -8,7 +8,7 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 from torch.nn import ModuleList
 
-from .._checks import as_psd, as_tensor, check_finite
+from .._checks import as_psd, as_tensor, check_finite, describe
 from .._prior import Prior
 from ..forces.augment import Augmented, without_physics
 from ..forces.sde import check_pade_order, time_column, to_sde
@@ -75,7 +75,7 @@ class LatentForceKernel(PriorKernel):
         super().__init__(engine, **kwargs)
         if not isinstance(system, System):
             raise TypeError(
-                f"`system` is a {type(system).__name__}. Pass a system such as `Oscillator`, or "
+                f"`system` is {describe(system)}. Pass a system such as `Oscillator`, or "
                 "wrap matrices in `LinearSystem`."
             )
         several = isinstance(force, list | tuple | ModuleList)
@@ -179,10 +179,15 @@ class LatentForceKernel(PriorKernel):
         reach = max(self.window or [0.0])
         if self.start is not None and first - reach < self.start:
             reaching = f", whose window opens at {first - reach:.15g}" if reach else ""
+            rounded = first == torch.tensor(self.start, dtype=torch.float32, device="cpu").item()
+            cure = (
+                "That is `start` rounded to float32: pass float64 times, or that time as `start`."
+                if rounded and not reach
+                else "Pass an earlier `start`, or drop those times."
+            )
             raise ValueError(
                 f"`{name}` has the time {first:.15g}{reaching}, before `start` = "
-                f"{self.start:.15g}, when the system did not exist. Pass an earlier `start`, or "
-                "drop those times."
+                f"{self.start:.15g}, when the system did not exist. {cure}"
             )
 
     def num_outputs_per_input(self, x1: Tensor, x2: Tensor) -> int:
@@ -216,7 +221,7 @@ class StateSpaceKernel(PriorKernel):
         **kwargs: Any,
     ) -> None:
         if not isinstance(kernel, Kernel):
-            raise TypeError(f"`kernel` is a {type(kernel).__name__}. Pass a GPyTorch kernel.")
+            raise TypeError(f"`kernel` is {describe(kernel)}. Pass a GPyTorch kernel.")
         column = time_column(kernel)
         super().__init__(engine, **{"active_dims": None if column is None else [column], **kwargs})
         self._column = column or 0

@@ -6,28 +6,36 @@ import numpy as np
 import torch
 from gpytorch import settings
 from gpytorch.kernels import Kernel
-from gpytorch.likelihoods import GaussianLikelihood, Likelihood, _GaussianLikelihoodBase
+from gpytorch.likelihoods import (
+    FixedNoiseGaussianLikelihood,
+    GaussianLikelihood,
+    Likelihood,
+    _GaussianLikelihoodBase,
+)
 from gpytorch.means import ConstantMean, Mean, ZeroMean
 from gpytorch.models import ExactGP
 from linear_operator import to_linear_operator
 from torch import Tensor
 
-from .._checks import as_tensor, check_finite, read
+from .._checks import as_tensor, check_finite, describe, read
 from .base_kernel import PriorKernel
 from .clock import Clock
 from .kernel import LatentForceKernel
 from .mean import ResponseMean
-from .noise import gaussian_noise
+from .noise import OutputNoise, gaussian_noise, value_variances
 from .normal import MultitaskNormal, Normal
 from .strategy import ExactStrategy
 from .terms import latent_force_kernel, leaves
+
+# Beyond this size or its inverse, a value's variance or its noise floor does not fit in float32.
+_SINGLE_RANGE = 1e14
 
 
 class LatentForceGP(ExactGP):
     """An ``ExactGP`` for measurements y = output(t) + noise of a latent force model.
 
     The model takes the data's device and dtype, and moves the kernel there. It is float32 only
-    if times and values both are.
+    if times and values both are, and the values' size is between 1e-14 and 1e14.
 
     Args:
         t: Times, in any order and with repeats, as numbers or dates; or other points as the
@@ -63,10 +71,10 @@ class LatentForceGP(ExactGP):
     ) -> None:
         if not isinstance(kernel, Kernel):
             raise TypeError(
-                f"`kernel` is a {type(kernel).__name__}. Pass `LatentForceKernel(system, force)`."
+                f"`kernel` is {describe(kernel)}. Pass `LatentForceKernel(system, force)`."
             )
         clock = _clock(t, time_unit, kernel)
-        dtype = torch.float32 if _is_single(t) and _is_single(y) else torch.float64
+        single = _is_single(t) and _is_single(y)
         device = next((v.device for v in (y, t) if isinstance(v, Tensor)), torch.device("cpu"))
         x, y, width = _lay_out(clock.times(t).to(device), as_tensor(y, "y", device), kernel)
         likelihood = _likelihood(likelihood, noise, x, y, width, kernel)
@@ -80,7 +88,7 @@ class LatentForceGP(ExactGP):
         self.covar_module = kernel
         self.clock = clock
         self.control = control
-        self.to(device=device, dtype=dtype)
+        self.to(device=device, dtype=torch.float32 if single and _fits_single(y) else torch.float64)
 
     def forward(self, x: Tensor) -> Normal | MultitaskNormal:
         covariance = to_linear_operator(self.covar_module(x))
@@ -101,23 +109,51 @@ class LatentForceGP(ExactGP):
         return distribution
 
     def get_fantasy_model(self, inputs: Any, targets: Any, **kwargs: Any) -> "LatentForceGP":
-        """A copy of the model that has also seen ``targets`` at the times or dates ``inputs``."""
-        like = self.train_targets
-        x = self._points(inputs)
-        values = as_tensor(targets, "targets", like.device).to(like.dtype)
+        """A copy of the model that has also seen more data.
+
+        Args:
+            inputs: Times, dates or points, in any of the constructor's forms.
+            targets: Their values.
+            **kwargs: ``noise``, their variances, if the model has one for each value.
+        """
+        x, y, width = self._new_data(inputs, targets)
+        x = self._points(x)
+        y = y.expand(*x.shape[:-1], *(() if width == 1 else (width,)))
+        if ("noise" in kwargs) != isinstance(self.likelihood, FixedNoiseGaussianLikelihood):
+            raise ValueError(
+                "`noise` must be given for the new values if the model was built with a `noise` "
+                "for each value, and otherwise must be left out."
+            )
         if "noise" in kwargs:
-            noise = as_tensor(kwargs["noise"], "noise", like.device).to(like.dtype)
-            width = self.covar_module.num_outputs_per_input(x, x)
-            kwargs["noise"] = noise.expand(values.shape).flatten(-1 if width == 1 else -2)
+            kwargs["noise"] = value_variances(kwargs["noise"], y).flatten(-1 if width == 1 else -2)
         with settings.lazily_evaluate_kernels(True):
             self._prepare_strategy()
-            return super().get_fantasy_model(x, values, **kwargs)
+            model = super().get_fantasy_model(x, y, **kwargs)
+        model._lower_noise_floor()
+        return model
 
     def set_train_data(self, inputs: Any = None, targets: Any = None, strict: bool = True) -> None:
-        """GPyTorch's method, for data in any of the constructor's forms."""
-        if targets is not None:
-            targets = as_tensor(targets, "targets").to(self.train_targets)
-        super().set_train_data(None if inputs is None else self._points(inputs), targets, strict)
+        """Replace the data, and keep the parameters.
+
+        Args:
+            inputs: Times, dates or points, in any of the constructor's forms. None keeps them.
+            targets: Their values. None keeps them.
+            strict: Whether to refuse data of another shape, as GPyTorch does.
+        """
+        inputs = self.train_inputs[0] if inputs is None else inputs
+        x, y, _ = self._new_data(inputs, self.train_targets if targets is None else targets)
+        super().set_train_data(x, y, strict)
+        self._lower_noise_floor()
+
+    def _new_data(self, inputs: Any, targets: Any) -> tuple[Tensor, Tensor, int]:
+        like = self.train_targets
+        x = self.clock.times(inputs[0] if _is_wrapped(inputs) else inputs, "inputs").to(like)
+        y = as_tensor(targets, "targets").to(like)
+        return _lay_out(x, y, self.covar_module, ("inputs", "targets"))
+
+    def _lower_noise_floor(self) -> None:
+        if isinstance(self.likelihood, OutputNoise):
+            self.likelihood.lower_floor(self.train_inputs[0], self.train_targets)
 
     def _points(self, x: Any) -> Tensor:
         x, train = x[0] if _is_wrapped(x) else x, self.train_inputs[0]
@@ -193,14 +229,22 @@ def _is_single(data: Any) -> bool:
     return "float32" in str(getattr(data, "dtype", "")).lower()
 
 
+def _fits_single(y: Tensor) -> bool:
+    size = read(y.detach().nan_to_num().abs().max(), 0.0)
+    return size == 0 or 1 / _SINGLE_RANGE < size < _SINGLE_RANGE
+
+
 def _is_wrapped(inputs: Any) -> bool:
     """GPyTorch passes inputs as a list of one tensor."""
     return isinstance(inputs, list | tuple) and len(inputs) == 1 and isinstance(inputs[0], Tensor)
 
 
-def _lay_out(x: Tensor, y: Tensor, kernel: Kernel) -> tuple[Tensor, Tensor, int]:
+def _lay_out(
+    x: Tensor, y: Tensor, kernel: Kernel, names: tuple[str, str] = ("t", "y")
+) -> tuple[Tensor, Tensor, int]:
     """Checked points ``(..., n, columns)``, values ``(..., n[, p])`` and the outputs per point."""
-    given = f"`t` has shape {tuple(x.shape)} and `y` has shape {tuple(y.shape)}"
+    times, values = names
+    given = f"`{times}` has shape {tuple(x.shape)} and `{values}` has shape {tuple(y.shape)}"
     if x.numel() == 0 or y.numel() == 0:
         raise ValueError(f"{given}. Pass at least one value; NaN will do for none.")
     x, y = x.reshape(-1, 1) if x.dim() < 2 else x, torch.atleast_1d(y)
@@ -208,7 +252,7 @@ def _lay_out(x: Tensor, y: Tensor, kernel: Kernel) -> tuple[Tensor, Tensor, int]
         x = x[..., None]  # a batch of series, each with its own times
     for leaf in leaves(kernel):
         if isinstance(leaf.kernel, PriorKernel):
-            leaf.kernel.check(leaf.columns(x), "t")
+            leaf.kernel.check(leaf.columns(x), times)
     active = x if kernel.active_dims is None else x[..., kernel.active_dims]
     n, width = x.shape[-2], kernel.num_outputs_per_input(active, active)
     if width == 1 and y.shape[-2:] == (n, 1):
@@ -220,12 +264,12 @@ def _lay_out(x: Tensor, y: Tensor, kernel: Kernel) -> tuple[Tensor, Tensor, int]
         batch = None
     if y.shape[-len(event) :] != event or batch is None:
         raise ValueError(
-            f"{given}, but the kernel gives {width} value(s) at each of {n} points. Pass `y` "
-            f"shaped {event}, after any batch axes, which must agree with those of `t` and of "
-            "the kernel."
+            f"{given}, but the kernel gives {width} value(s) at each of {n} points. Pass "
+            f"`{values}` shaped {event}, after any batch axes, which must agree with those of "
+            f"`{times}` and of the kernel."
         )
     if read(y.isinf().any(), False):
-        raise ValueError("`y` has infinite values. Mark missing values with NaN.")
+        raise ValueError(f"`{values}` has infinite values. Mark missing values with NaN.")
     return x.expand(*batch, -1, -1), y.expand(*batch, *event), width
 
 
@@ -242,7 +286,7 @@ def _likelihood(
         raise ValueError("`noise` and `likelihood` both describe the noise. Pass one of them.")
     if not isinstance(likelihood, Likelihood):
         raise TypeError(
-            f"`likelihood` is a {type(likelihood).__name__}. Pass a GPyTorch likelihood, or "
+            f"`likelihood` is {describe(likelihood)}. Pass a GPyTorch likelihood, or "
             "pass a known variance as `noise`."
         )
     return likelihood
@@ -259,11 +303,18 @@ def _read_control(control: Any, clock: Clock, kernel: Kernel) -> tuple[Tensor, T
 
 
 def _mean(mean: Any, control: tuple[Tensor, Tensor] | None, kernel: Kernel) -> Mean:
+    if isinstance(mean, type | str):
+        raise TypeError(
+            f"`mean` is {describe(mean)}. Pass a known level, or `ConstantMean()` to learn one."
+        )
     if mean is not None and not isinstance(mean, torch.nn.Module):
         level = as_tensor(mean, "mean")
         check_finite(level, "mean")
         if level.numel() != 1:
-            raise ValueError("`mean` has several values. Pass one number, or a GPyTorch mean.")
+            raise ValueError(
+                "`mean` has several values. Subtract known levels from `y`, or learn one for each "
+                "of p outputs with `MultitaskMean(ConstantMean(), p)`."
+            )
         mean = ConstantMean().double().initialize(constant=level.reshape(())).requires_grad_(False)
     physics: LatentForceKernel | None = latent_force_kernel(kernel)
     if control is None or physics is None or not physics.system.linear:

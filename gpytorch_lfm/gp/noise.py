@@ -17,14 +17,32 @@ FLOOR = 1e-10
 _INITIAL = 1e-2
 
 
+class _Floor(GreaterThan):
+    """A log scale above one bound for each output."""
+
+    def __init__(self, floor: Tensor) -> None:
+        super().__init__(0.0, transform=torch.exp, inv_transform=torch.log)
+        self.lower_bound = floor
+
+    def __repr__(self) -> str:  # GPyTorch's fails on a bound of shape (1,)
+        bounds = read(self.lower_bound.flatten(), [])
+        return f"GreaterThan({', '.join(f'{bound:.3E}' for bound in bounds)})"
+
+
 class OutputNoise(GaussianLikelihood):
     """One noise variance for each output, on a log scale above ``floor``."""
 
     def __init__(self, variance: Tensor, floor: Tensor, learn: bool) -> None:
-        constraint = GreaterThan(0.0, transform=torch.exp, inv_transform=torch.log)
-        super().__init__(noise_constraint=constraint)
-        constraint.lower_bound = floor
+        super().__init__(noise_constraint=_Floor(floor))
         self.noise_covar.raw_noise = torch.nn.Parameter((variance - floor).log(), learn)
+
+    def lower_floor(self, x: Tensor, y: Tensor) -> None:
+        """Make room for the noise of new data, which may be far smaller than the first."""
+        constraint, outputs = self.noise_covar.raw_noise_constraint, self.noise.shape[-1]
+        indexed = outputs > 1 and x.shape[-1] == 2
+        floor = FLOOR * _scale(y.double(), x[..., 1] if indexed else None, outputs)
+        if constraint.lower_bound.dim():  # a known noise has no floor
+            constraint.lower_bound = constraint.lower_bound.minimum(floor.to(y.dtype))
 
     def marginal(self, function_dist: MultivariateNormal, *params: Any, **kwargs: Any) -> Any:
         noise, shape = self.noise, function_dist.mean.shape
@@ -74,10 +92,7 @@ def gaussian_noise(
     that outputs lie along the last axis of ``y``.
     """
     if noise is None:
-        if output is not None:
-            own = output[..., None] == torch.arange(outputs, device=y.device)
-            y = torch.where(own, y[..., None], torch.nan)
-        scale = _scale(y.detach().reshape(-1, outputs))
+        scale = _scale(y, output, outputs)
         return OutputNoise(_INITIAL * scale, FLOOR * scale, learn=True)
 
     variance = as_tensor(noise, "noise", y.device).detach()
@@ -86,22 +101,45 @@ def gaussian_noise(
     dims = 2 if multitask else 1
     per_value = variance.numel() > 1 and variance.shape in (y.shape, y.shape[-dims:])
     if per_value:
-        variance = torch.where(y.isnan(), 1.0, variance)
-    elif variance.numel() != 1 and variance.shape != (outputs,):
+        return ValueNoise(value_variances(variance, y).flatten(-dims))
+    if variance.numel() != 1 and variance.shape != (outputs,):
         raise ValueError(
             f"`noise` has shape {tuple(variance.shape)}. Pass a number, one variance for each "
             f"of the {outputs} output(s), or one for each value, shaped {tuple(y.shape)}."
         )
-    check_finite(variance, "noise", "Give every measured value a finite variance.")
-    if read((variance < 0).any(), False):
-        raise ValueError("`noise` is negative. Pass variances, which are squares.")
-    if per_value:
-        return ValueNoise(variance.flatten(-dims))
+    _check_variances(variance)
     return OutputNoise(variance.reshape(-1), variance.new_zeros(()), learn=False)
 
 
-def _scale(y: Tensor) -> Tensor:
-    """Each column's variance or, failing that, its mean square, or else one."""
+def value_variances(noise: Any, y: Tensor) -> Tensor:
+    """A user's ``noise`` as one checked variance for each value. Missing values need none."""
+    variance = as_tensor(noise, "noise").detach().to(y)
+    if variance.shape == (*y.shape, 1):
+        variance = variance[..., 0]
+    if variance.numel() != 1 and variance.shape != y.shape[y.dim() - variance.dim() :]:
+        raise ValueError(
+            f"`noise` has shape {tuple(variance.shape)}. Pass a number, or one variance for "
+            f"each value, shaped {tuple(y.shape)}."
+        )
+    variance = torch.where(
+        y.isnan(), 1.0, variance.squeeze() if variance.numel() == 1 else variance
+    )
+    _check_variances(variance)
+    return variance
+
+
+def _check_variances(variance: Tensor) -> None:
+    check_finite(variance, "noise", "Give every measured value a finite variance.")
+    if read((variance < 0).any(), False):
+        raise ValueError("`noise` is negative. Pass variances, which are squares.")
+
+
+def _scale(y: Tensor, output: Tensor | None, outputs: int) -> Tensor:
+    """Each output's variance or, failing that, its mean square, or else one."""
+    if output is not None:
+        own = output[..., None] == torch.arange(outputs, device=y.device)
+        y = torch.where(own, y[..., None], torch.nan)
+    y = y.detach().reshape(-1, outputs)
     spread = (y - y.nanmean(0)).square().nanmean(0)
     power = y.square().nanmean(0)
     return torch.where(spread > 1e-30 * power, spread, torch.where(power > 0, power, 1.0))

@@ -14,7 +14,7 @@ from gpytorch.models import ExactGP
 from linear_operator.operators import DiagLinearOperator
 from torch import Tensor
 
-from .._checks import as_tensor
+from .._checks import as_tensor, describe
 from .._prior import QUANTITIES, Data, MarkovPrior, Moments, Prior, Quantity
 from ..systems.constraints import check_parameters
 from .dense import DenseSolver
@@ -60,7 +60,7 @@ class Problem:
     def __init__(self, model: ExactGP) -> None:
         if not isinstance(model, ExactGP):
             raise TypeError(
-                f"`model` is a {type(model).__name__}. Pass a `LatentForceGP` or another ExactGP."
+                f"`model` is {describe(model)}. Pass a `LatentForceGP` or another ExactGP."
             )
         if model.train_inputs is None or model.train_targets is None:
             raise ValueError("`model` has no training data. Give it some with `set_train_data`.")

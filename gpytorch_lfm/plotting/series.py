@@ -9,6 +9,7 @@ from gpytorch.models import ExactGP
 from matplotlib.axes import Axes
 from torch import Tensor
 
+from .._checks import describe
 from .._prior import Moments
 from ..gp.clock import SECONDS, Clock
 from ..gp.predict import predict
@@ -35,6 +36,8 @@ def plot_posterior(
     """
     import matplotlib.pyplot as plt  # chooses a backend, which importing a library should not do
 
+    if not isinstance(model, ExactGP):
+        raise TypeError(f"`model` is {describe(model)}. Pass the model itself, as to `predict`.")
     x = model.train_inputs[0].detach().double()
     clock: Clock = getattr(model, "clock", None) or Clock(0.0, None)
     kernel = latent_force_kernel(model)
@@ -45,23 +48,25 @@ def plot_posterior(
         times = torch.cat([times.clamp(x[..., 0].min().cpu()), x[..., 0].flatten().cpu()]).unique()
     else:
         times = clock.times(t).flatten().sort()[0]
+        if not len(times):
+            raise ValueError("`t` is empty. Pass at least one time, or None.")
     panels = ["output"] if kernel is None else ["output", "force"]
     if axes is not None and np.size(np.array(axes, dtype=object)) != len(panels):
         raise ValueError(f"`axes` must hold one axis for each of {panels}. Pass those, or None.")
 
     posterior = predict(model, times)
     outputs = 1 if kernel is None else kernel.system.num_outputs
-    batched = posterior.output.mean.dim() > (1 if outputs == 1 else 2)
-    if batched and batch is None:
-        raise ValueError("`model` holds a batch of series. Choose one with `batch=`.")
-    index = batch if batched else ...
+    shape = posterior.output.mean.shape[: -1 if outputs == 1 else -2]
+    index = _series_index(batch, tuple(shape))
     if axes is None:
         axes = plt.subplots(
             len(panels), sharex=True, figsize=(9, 3 * len(panels)), layout="constrained"
         )[1]
     drawn = list(np.ravel(np.array(axes, dtype=object)))
 
-    x, y = x[index] if x.dim() > 2 else x, model.train_targets[index]
+    y = model.train_targets
+    x = x.expand(*shape, -1, -1)[index]
+    y = y.expand(*shape, *y.shape[-2 if outputs > 1 and x.shape[-1] == 1 else -1 :])[index]
     shown = (times[0].item() <= x[:, 0]) & (x[:, 0] <= times[-1].item())
     _draw_data(drawn[0], clock, x[shown], y[shown], outputs)
     for axis, name in zip(drawn, panels, strict=True):
@@ -69,10 +74,18 @@ def plot_posterior(
         _draw_bands(axis, _positions(clock, times), moments, name)
         axis.set_ylabel(name)
         axis.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=6, frameon=False)
-    drawn[-1].set_xlabel(
-        "time" if clock.unit is None or clock.origin is not None else f"time ({clock.unit})"
-    )
+    unit = clock.unit if clock.origin is None else "UTC" if clock.zoned else None
+    drawn[-1].set_xlabel("time" if unit is None else f"time ({unit})")
     return drawn
+
+
+def _series_index(batch: Any, shape: tuple[int, ...]) -> tuple[int, ...]:
+    index = () if batch is None else tuple(np.atleast_1d(batch).tolist())
+    pairs = zip(index, shape, strict=False)
+    if len(index) != len(shape) or not all(i in range(-size, size) for i, size in pairs):
+        cure = "Choose one series with `batch=`." if shape else "Leave it out."
+        raise ValueError(f"`batch` is {batch!r}, and `model` has the batch shape {shape}. {cure}")
+    return tuple(map(int, index))
 
 
 def _positions(clock: Clock, times: Tensor) -> np.ndarray:
@@ -80,7 +93,8 @@ def _positions(clock: Clock, times: Tensor) -> np.ndarray:
     numbers = times.detach().cpu().numpy()
     if clock.origin is None or clock.unit is None:
         return numbers
-    return clock.origin + (numbers * SECONDS[clock.unit] * 1e6).round().astype("timedelta64[us]")
+    since = (numbers * SECONDS[clock.unit] * 1e6).round().astype("timedelta64[us]")
+    return clock.origin.astype("datetime64[us]") + since  # nanoseconds end in 2262
 
 
 def _draw_data(axis: Axes, clock: Clock, x: Tensor, y: Tensor, outputs: int) -> None:

@@ -49,6 +49,8 @@ FORMS = {
     "zoned index": (ZONED, Y),
     "zoned series": (pd.Series(ZONED.as_unit("ms")), Y),
     "periods": (DATES.to_period("h"), Y),
+    "column of periods": (pd.Series(DATES.to_period("h")), Y),
+    "list of periods": (list(DATES.to_period("h")), Y),
     "numpy hours": (DATES.to_numpy().astype("datetime64[h]"), Y),
     "datetimes": (list(ZONED.to_pydatetime()), Y),
     "timestamps": (list(DATES), Y),
@@ -75,6 +77,14 @@ def test_dates_in_any_zone_and_alone():
     assert_close(model.eval()(ZONED[2:3]).mean, expected.output.mean)
     with pytest.raises(ValueError, match="time zone"):
         lfm.predict(model, datetime.datetime(2024, 4, 1))
+
+
+def test_dates_centuries_from_data_in_nanoseconds():
+    dates = pd.to_datetime(["1700-01-01", "2200-01-01"]).as_unit("ns") + pd.Timedelta(1, "ns")
+    model = lfm.LatentForceGP(dates, [0.0, 1.0], spring(), time_unit="D")
+    days = [(datetime.date(year, 1, 1) - datetime.date(1700, 1, 1)).days for year in (2200, 2400)]
+    assert model.train_inputs[0][1].item() == days[0]
+    assert model.clock.times(np.datetime64("2400-01-01")).item() == pytest.approx(days[1])
 
 
 def test_a_start_given_as_a_date_is_time_zero():
@@ -152,6 +162,61 @@ class TestAsAnExactGP:
         assert len(part.train_targets) == 9
 
 
+@pytest.mark.parametrize("noise", [None, 0.1])
+def test_prints(noise):
+    assert "Oscillator" in str(lfm.LatentForceGP(T, Y, spring(), noise=noise))
+    assert "GreaterThan" in str(
+        lfm.LatentForceGP(*series(outputs=(2,)), two_outputs(), noise=noise)
+    )
+
+
+@pytest.mark.parametrize("form", ["columns", "tables", "zoned series", "None for missing"])
+def test_new_data_come_in_the_constructors_forms(form):
+    t, y = FORMS[form]
+    whole = lfm.LatentForceGP(t, y, spring(), noise=0.1, time_unit="h")
+    grown, replaced = (
+        lfm.LatentForceGP(t[:2], y[:2], spring(), noise=0.1, time_unit="h") for _ in range(2)
+    )
+    grown = grown.get_fantasy_model(t[2:-1], y[2:-1]).get_fantasy_model(T[-1], Y[-1])
+    replaced.set_train_data(t, y, strict=False)
+    for model in grown, replaced:
+        assert_same_posterior(lfm.predict(model, T), lfm.predict(whole, T))
+
+
+def test_bad_new_data_are_named_and_change_nothing():
+    model, noisy = (lfm.LatentForceGP(T, Y, spring(), noise=v) for v in (None, 1.0 + T))
+    for call in model.get_fantasy_model, lambda *data: model.set_train_data(*data, strict=False):
+        with pytest.raises(ValueError, match=r"`targets` has shape \(1,\)"):
+            call([20, 21], [1.0])
+        with pytest.raises(ValueError, match="`inputs` has NaN"):
+            call([np.nan], [1.0])
+        with pytest.raises(ValueError, match="`targets` has infinite"):
+            call([20], [np.inf])
+    assert len(model.train_targets) == len(model.train_inputs[0]) == len(T)
+    cases = (model, {"noise": 9.0}), (noisy, {}), (noisy, {"noise": -1}), (noisy, {"noise": [1, 2]})
+    for each, options in cases:
+        with pytest.raises(ValueError, match="`noise`"):
+            each.get_fantasy_model([20], [1.0], **options)
+
+
+def test_the_noise_floor_follows_new_data_that_are_far_smaller():
+    t, y = series(outputs=(2,))
+    replaced, grown = (lfm.LatentForceGP(t, v, two_outputs()) for v in (y, y * np.nan))
+    replaced.set_train_data(targets=1e-9 * y)
+    for model in replaced, grown.get_fantasy_model(t, 1e-9 * y):
+        floor = model.likelihood.noise_covar.raw_noise_constraint.lower_bound
+        assert_close(floor, 1e-28 * y.var(0, correction=0))
+
+
+@pytest.mark.parametrize("size", [1e-28, 1e28])
+def test_float32_values_whose_variance_does_not_fit_in_float32(size):
+    torch.set_default_dtype(torch.float32)
+    t, y = series()
+    model = lfm.LatentForceGP(t, y * size, spring())
+    assert model.likelihood.noise.item() / size**2 == pytest.approx(y.var().item() / 100, rel=0.1)
+    assert lfm.log_marginal_likelihood(model).isfinite()
+
+
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 def test_follows_the_datas_dtype(dtype):
     torch.set_default_dtype(torch.float32)
@@ -183,6 +248,9 @@ def test_follows_the_datas_dtype(dtype):
             ValueError,
             "one of",
         ),
+        ({"t": DATES.astype(str), "time_unit": "h"}, TypeError, "to_datetime"),
+        ({"t": [torch.ones(2), torch.ones(3)]}, ValueError, "`t` has parts of different"),
+        ({"mean": gpytorch.means.ConstantMean}, TypeError, "the class ConstantMean"),
         ({"likelihood": 0.1}, TypeError, "`likelihood`"),
         ({"control": np.ones(8)}, TypeError, "`control`"),
         ({"mean": [1.0, 2.0]}, ValueError, "`mean`"),
@@ -193,3 +261,8 @@ def test_mistakes_are_named_and_leave_the_kernel_alone(options, error, message):
     with pytest.raises(error, match=message):
         lfm.LatentForceGP(**{"t": T, "y": Y, "kernel": kernel, **options})
     assert kernel.dtype == torch.float32
+
+
+def test_a_start_that_float32_times_round_past_is_explained():
+    with pytest.raises(ValueError, match="rounded to float32"):
+        lfm.LatentForceGP(np.float32(T + 0.7), Y, spring(start=0.7))
