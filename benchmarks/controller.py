@@ -5,7 +5,6 @@ whether memory grows, and how far the estimate drifts from the batch filter's.
 """
 
 import gc
-import statistics
 import sys
 import time
 from importlib.util import find_spec
@@ -19,6 +18,7 @@ from scipy.linalg import expm
 import gpytorch_lfm as lfm
 
 DT, NOISE = 0.01, 1e-4
+TURN = 500  # steps timed before the peer has its turn
 rng = np.random.default_rng(0)
 
 
@@ -56,14 +56,16 @@ def plain_kalman(kernel, law):
     return step
 
 
-def latencies(step, t, y):
-    """The median and the 99th percentile, in seconds."""
-    spans = []
-    for arguments in zip(t.tolist(), y.tolist(), strict=True):
-        begin = time.perf_counter()
-        step(*arguments)
-        spans.append(time.perf_counter() - begin)
-    return statistics.median(spans), np.quantile(spans, 0.99)
+def latencies(steps, t, y):
+    """The seconds that each call of each of ``steps`` takes, in turns as the machine drifts."""
+    spans, samples = [[] for _ in steps], list(zip(t.tolist(), y.tolist(), strict=True))
+    for first in range(0, len(samples), TURN):
+        for step, own in zip(steps, spans, strict=True):
+            for arguments in samples[first : first + TURN]:
+                begin = time.perf_counter()
+                step(*arguments)
+                own.append(time.perf_counter() - begin)
+    return spans
 
 
 def long_run(model, law, count, device):
@@ -108,9 +110,9 @@ def main():
             planner = lfm.control.PredictiveController(model, law, limits=(-limit, limit))
             cases.append((f"PredictiveController.step, 30 ahead, {name}", planner, 0.0, 2000))
     for name, controller, jitter, count in cases:
-        peer, _ = latencies(plain_kalman(kernel, law), *record(20_000, 0.0))
-        median, slow = latencies(controller.step, *record(count, jitter))
-        report(name, median, peer)
+        ours, peer = latencies([controller.step, plain_kalman(kernel, law)], *record(count, jitter))
+        median, slow = np.quantile(ours, [0.5, 0.99])
+        report(name, median, np.median(peer))
         verdict = f"; target 100 µs: {'met' if median < 1e-4 else 'MISSED'}"
         planned = isinstance(controller, lfm.control.PredictiveController)
         print(

@@ -30,7 +30,9 @@ def as_vector(value: Any, name: str, size: int, *, infinite: bool = False) -> np
 def as_limits(limits: Any, name: str, size: int) -> tuple[np.ndarray, np.ndarray]:
     """Read ``(lower, upper)``. None, for the pair or for either side, means no limit."""
     limits = (None, None) if limits is None else limits
-    if not (isinstance(limits, tuple | list) or getattr(limits, "ndim", 0)) or len(limits) != 2:
+    if isinstance(limits, np.ndarray | torch.Tensor):
+        limits = limits.tolist()
+    if not isinstance(limits, tuple | list) or len(limits) != 2:
         raise TypeError(f"`{name}` is not a pair. Pass (lower, upper).")
     lower, upper = (
         as_vector(unlimited if side is None else side, name, size, infinite=True)
