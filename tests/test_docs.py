@@ -48,8 +48,8 @@ def test_the_readme_links_every_page():
 
 def test_the_api_page_lists_every_public_name():
     page = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
-    listed = re.findall(r"auto\w+:: (?:gpytorch_lfm\.)?(\w+)", page)
-    assert sorted(listed) == sorted(lfm.__all__)
+    listed = re.findall(r"auto\w+:: (\w+)", page)
+    assert sorted(listed) == sorted(PUBLIC)
 
 
 @pytest.mark.parametrize("name", sorted(set(PUBLIC) - RESULTS))
