@@ -15,7 +15,6 @@ import matplotlib.pyplot as plt
 import numpy as np
 import torch
 from _files import read_table
-from gpytorch.constraints import Interval
 from gpytorch.kernels import RBFKernel
 from gpytorch.means import ConstantMean, MultitaskMean
 
@@ -48,10 +47,7 @@ def main(arguments=None):
     )
 
     # The data fix the differences between the decays far better than their level, so pin one.
-    limits = [(P21_DECAY - 1e-4, P21_DECAY + 1e-4) if gene == "p21" else (0, 10) for gene in GENES]
-    genes = lfm.FirstOrder(
-        [P21_DECAY] * len(GENES), decay_constraint=Interval(*torch.tensor(limits).T)
-    )
+    genes = lfm.FirstOrder([P21_DECAY] * len(GENES)).hold("decay", GENES.index("p21"))
     kernel = lfm.LatentForceKernel(genes, RBFKernel(), start=0.0)
     basal = MultitaskMean(ConstantMean(), len(GENES))
     model = lfm.LatentForceGP(hours, y, kernel, noise=variance, mean=basal).to(options.device)

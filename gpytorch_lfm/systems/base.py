@@ -126,7 +126,38 @@ class System(gpytorch.Module):
 
     def constant(self, name: str) -> Tensor:
         """The constant ``name`` in float64, whatever the dtype of its parameter."""
-        return self._constraint(name).transform(self._raw(name))
+        raw, held = self._raw(name), self._buffers.get(f"_held_{name}")
+        if held is not None:
+            raw = raw.detach().where(held, raw)
+        return self._constraint(name).transform(raw)
+
+    def hold(self, name: str, index: Any) -> Self:
+        """Keep some entries of a constant at their values while the rest are learned.
+
+        They get no gradient and ``fit`` leaves them alone, but they can still be assigned.
+
+        Args:
+            name: The constant's name.
+            index: The entries, as for indexing the constant: integers, slices or a mask. It
+                replaces any earlier choice, so ``[]`` frees them all.
+        """
+        if name not in self._unrounded:
+            raise ValueError(f"`name` is {name!r}. Choose from {list(self._unrounded)}.")
+        if isinstance(self._constraint(name), Symmetric):
+            raise ValueError(
+                f"`{name}` is a symmetric matrix, whose entries are not learned one by one. "
+                "Build it from constants of your own in a subclass of LinearSystem."
+            )
+        held = torch.zeros_like(getattr(self, f"raw_{name}"), dtype=torch.bool)
+        try:
+            held[index] = True
+        except (IndexError, TypeError) as error:
+            raise ValueError(
+                f"`index` does not pick entries of `{name}`, whose shape is {tuple(held.shape)} "
+                f"({error}). Pass integers, slices or a mask."
+            ) from None
+        self.register_buffer(f"_held_{name}", held, persistent=False)  # like `requires_grad`
+        return self
 
     def __getitem__(self, index: Any) -> Self:
         """A copy that holds the systems at ``index`` of the batch."""
@@ -162,6 +193,8 @@ class System(gpytorch.Module):
             for key, buffer in self._constraint(name).named_buffers():
                 if buffer.dim():
                     setattr(new._constraint(name), key, take(buffer, raw.shape))
+            if (held := self._buffers.get(f"_held_{name}")) is not None:
+                setattr(new, f"_held_{name}", take(held, raw.shape))
             new._unrounded[name] = take(unrounded, raw.shape)
             raw.data, raw.grad = take(raw, raw.shape), None
         for name, part in self.named_children():

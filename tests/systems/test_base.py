@@ -139,3 +139,46 @@ def test_botorch_finds_no_bounds_on_raw_values():
     utils = pytest.importorskip("botorch.optim.utils")
     for system in lfm.Oscillator([1, 2], [1, -2]), lfm.Structure(1, 0.1, STIFFNESS):
         assert utils.get_bounds_as_ndarray(*utils.get_parameters_and_bounds(system)) is None
+
+
+def test_held_entries_stay_under_an_optimiser_and_follow_the_batch():
+    decay = torch.tensor([[1.0, 2.0, 3.0], [4.0, 5.0, 6.0]])
+    system = lfm.FirstOrder(decay, batch_shape=(2,)).hold("decay", decay % 2 == 0)
+    assert system.state_dict().keys() == lfm.FirstOrder(decay, batch_shape=(2,)).state_dict().keys()
+
+    def moves(system):
+        before, optimiser = system.decay.detach(), torch.optim.Adam(system.parameters())
+        optimiser.zero_grad()
+        system.matrices().A.sum().backward()
+        optimiser.step()
+        return (system.decay != before).tolist()
+
+    assert moves(system) == [[True, False, True], [False, True, False]]
+    assert moves(pickle.loads(pickle.dumps(system[1])).float()) == [False, True, False]
+    assert moves(system.hold("decay", [])) == [[True] * 3] * 2
+
+
+def test_holding_the_zeros_of_a_matrix_fits_as_the_same_physics_by_name():
+    t = torch.linspace(0, 30, 120)
+    y = torch.sin(1.3 * t) + torch.cos(0.4 * t) + 0.1 * torch.randn(120)
+    matrix = lfm.LinearSystem([[0, 1], [-2, -0.5]], [0, 1], [1, 0], learn=["A"]).hold("A", 0)
+    spring, force = lfm.Oscillator(0.5, 2.0), gpytorch.kernels.MaternKernel().requires_grad_(False)
+    held, named = (
+        lfm.fit(lfm.LatentForceGP(t, y, lfm.LatentForceKernel(system, force), noise=0.01))
+        for system in (matrix, spring)
+    )
+    assert matrix.A[0].tolist() == [0, 1]
+    assert_close(matrix.A, spring.matrices().A, rtol=1e-2, atol=0)
+    (found,), (damping, stiffness) = held.parameters.values(), named.parameters.values()
+    errors = torch.tensor([[0, 0], [stiffness.standard_error, damping.standard_error]])
+    assert_close(found.standard_error, errors, rtol=2e-2, atol=0)
+    assert not held.undetermined
+
+
+@pytest.mark.parametrize(
+    ("name", "index", "message"),
+    [("decay", 0, "Choose from"), ("mass", 2, r"shape is \(2,\)"), ("stiffness", 0, "symmetric")],
+)
+def test_what_cannot_be_held_is_refused(name, index, message):
+    with pytest.raises(ValueError, match=message):
+        lfm.Structure([1.0, 2.0], 0.1, STIFFNESS).hold(name, index)
