@@ -13,10 +13,12 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import pandas as pd
 import torch
-from gpytorch.kernels import MaternKernel, PeriodicKernel, ScaleKernel
+from gpytorch.kernels import AdditiveKernel, CosineKernel, MaternKernel, ScaleKernel
 from statsmodels.datasets import co2
 
 import gpytorch_lfm as lfm
+
+HARMONICS = 4  # of the yearly cycle
 
 
 def main(arguments=None):
@@ -26,8 +28,8 @@ def main(arguments=None):
     options = parser.parse_args(arguments)
     record = co2.load_pandas().data["co2"]
 
-    seasons = PeriodicKernel().initialize(period_length=1.0)
-    seasons.raw_period_length.requires_grad_(False)
+    # A PeriodicKernel would do too, but its many faint harmonics cost two states each.
+    seasons = AdditiveKernel(*map(harmonic, range(1, HARMONICS + 1)))
     trend = lfm.IntegratedKernel(lfm.WhiteNoiseKernel())  # a random walk
     air = lfm.LatentForceKernel(
         lfm.FirstOrder(decay=0.0, learn=()),
@@ -57,6 +59,12 @@ def main(arguments=None):
     for name, value in figures.items():
         print(f"{name:<36}{value:.3g}")
     return figures
+
+
+def harmonic(number):
+    """A wave of unknown phase and amplitude that repeats `number` times a year."""
+    wave = CosineKernel().initialize(period_length=0.5 / number)  # GPyTorch's is half a period
+    return wave.requires_grad_(False)
 
 
 def draw(model, flux, folder):
