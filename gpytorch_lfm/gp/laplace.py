@@ -32,6 +32,7 @@ from .problem import Problem
 from .pseudo import Gaussian, Pseudo, pseudo_for
 
 _PASSES = 300
+_LOST_PASSES, _LOST_CHANGE = 40, 0.1  # a search that is still leaping by then has lost its way
 _WARM_PASSES, _WARM_CHANGE = 12, 0.2  # beyond these, the last mode is no guide to this one
 _COARSE = 0.25  # the step error that gets a warning
 
@@ -144,8 +145,9 @@ class LaplaceProblem(Problem):
                 for easier in pseudo.temperings():
                     data = self._centred(easier.toward_mode(output + level))
                     output, path, _ = latent.improve(path, data)
+                first = torch.cat([output, path], -1)
                 solution = fixed_point.solve(
-                    self._improve, torch.cat([output, path], -1), limit=_PASSES
+                    self._improve, first, limit=_PASSES, within=_LOST_CHANGE, by=_LOST_PASSES
                 )
         if not solution.converged:
             warnings.warn(

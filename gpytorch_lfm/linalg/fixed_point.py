@@ -36,19 +36,24 @@ class Solution(NamedTuple):
 
 
 def solve(
-    step: Step, x: Tensor, *, limit: int, tolerance: float = TOLERANCE, within: float = math.inf
+    step: Step,
+    x: Tensor,
+    *,
+    limit: int,
+    tolerance: float = TOLERANCE,
+    within: float = math.inf,
+    by: int = 1,
 ) -> Solution:
     """Iterate from ``x`` at most ``limit`` times, for each of a batch along the leading axes.
 
-    Give up at once if the first change is larger than ``within``.
+    Give up if none of the first ``by`` changes is smaller than ``within``.
     """
     target, size = step(x)
     residual, length = target - x, torch.ones_like(x[..., :1])
     change, iterations, stalled = _largest(residual, size), 1, 0
-    if not change < within:
-        return Solution(x, size, False, iterations, change)
+    near = change < within
 
-    while change > tolerance and stalled < 3 and iterations < limit:
+    while change > tolerance and stalled < 3 and iterations < (limit if near else by):
         iterations += 1
         trial = x + length * residual
         try:
@@ -65,6 +70,7 @@ def solve(
         residual = (target - trial).where(accepted, residual)
         previous, change = change, _largest(residual, size)
         stalled = stalled + (change >= previous) if change < _ROUND_OFF else 0
+        near = near or change < within
 
     converged = change <= max(tolerance, _ROUND_OFF)
     return Solution(x + residual if converged else x, size, converged, iterations, change)

@@ -21,7 +21,7 @@ from .tilt import smooth_chain
 _FIRST_WINDOW = 64
 _READILY = 8  # passes within which a window must come near its mode
 _LAST_RESORT = 50
-_NEAR = 1e-3
+_NEAR = 0.03  # of the path's spread. The passes over the whole record do the rest.
 
 
 def smooth(model: NonlinearSDE, linearised: Linearised, engine: str) -> Moments:
@@ -103,7 +103,9 @@ def _settle(
 
     def improve(flat: Tensor) -> tuple[Tensor, Tensor]:
         path = smooth(model, model.linearise(grid, flat.view(nodes, -1), readings), engine)
-        return path.mean.flatten(), size_of(path, 0).flatten()
+        # A state far from zero, such as a temperature in kelvin, is judged by how much it varies.
+        spread = size_of(path._replace(mean=path.mean - path.mean.mean(0)), 0)
+        return path.mean.flatten(), (spread + _NEAR * size_of(path, 0)).flatten()
 
     still = (model.readout @ model.mean).repeat(nodes)
     patience = _READILY if nodes > 2 else _LAST_RESORT
