@@ -360,3 +360,12 @@ def test_fit_learns_the_physics_from_a_known_input():
     kernel = kernel_of(system, ScaleKernel(MaternKernel(2.5)), start=0.0)
     assert lfm.fit(lfm.LatentForceGP(t, run.measurement, kernel, control=(t, known))).converged
     assert_close(torch.stack([system.damping, system.stiffness, system.cubic]), [0.4, 2, 1], 0.02)
+
+
+def test_fit_warns_of_the_long_steps_that_would_bias_it():
+    t, y = duffing_data(12, span=12.0, noise=1e-6)
+    force = matern(2.5, 5.0).requires_grad_(False)
+    system = duffing_system(max_step=1.0, learn=["cubic"])
+    model = lfm.LatentForceGP(t, y, kernel_of(system, force, start=0.0), noise=1e-6)
+    with pytest.warns(lfm.ConvergenceWarning, match="steps in time are too long"):
+        lfm.fit(model)

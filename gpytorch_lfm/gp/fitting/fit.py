@@ -11,7 +11,8 @@ from gpytorch.utils.warnings import NumericalWarning
 from tqdm import tqdm
 
 from ...systems.constraints import check_parameters
-from ..laplace import ConvergenceWarning
+from ..inference import problem_of
+from ..laplace import ConvergenceWarning, NonlinearProblem
 from .objective import Objective
 from .report import FitReport, floor_advice
 from .search import Search
@@ -41,6 +42,7 @@ def fit(model: ExactGP, *, progress: bool | None = None) -> FitReport:
         check_parameters(model)
         try:
             evaluations = _run(search, progress)
+            _check_steps(search.objective)
         except KeyboardInterrupt:
             with suppress(KeyboardInterrupt):  # a second one will not wait
                 search.settle()
@@ -69,6 +71,14 @@ def _run(search: Search, progress: bool | None) -> int:
             search.run()
         objective.watch = None
     return count
+
+
+def _check_steps(objective: Objective) -> None:
+    """Steps that are too long for nonlinear physics bias its constants, so say so now."""
+    objective.coordinates.write(objective.best.point)
+    problem = problem_of(objective.model)
+    if isinstance(problem, NonlinearProblem):
+        _ = problem.convergence  # it warns
 
 
 def _warn(search: Search) -> None:
