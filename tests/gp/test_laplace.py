@@ -5,7 +5,7 @@ import pickle
 import pytest
 import torch
 from gpytorch.distributions import MultivariateNormal
-from gpytorch.kernels import RBFKernel, ScaleKernel
+from gpytorch.kernels import MaternKernel, RBFKernel, ScaleKernel
 from gpytorch.likelihoods import BernoulliLikelihood, LaplaceLikelihood, StudentTLikelihood
 from gpytorch.means import ConstantMean
 from torch.distributions import Bernoulli, Poisson, StudentT
@@ -176,6 +176,47 @@ def test_values_that_do_not_suit_the_likelihood_are_refused(family, value, messa
 def test_other_likelihoods_are_refused():
     with pytest.raises(TypeError, match="variational"):
         lfm.predict(lfm.LatentForceGP(*series(), spring(), likelihood=LaplaceLikelihood()), NEW)
+
+
+@pytest.mark.parametrize("family", ["poisson", "student"])
+def test_a_field_agrees_between_backends(family):
+    x = torch.cartesian_prod(torch.linspace(0, 3, 6), torch.linspace(-0.8, 0.8, 4))
+    y = FAMILIES[family][1](x[:, 0].sin() * x[:, 1].cos()).sample()
+    y[7] = torch.nan
+
+    def results(backend):
+        force = MaternKernel(1.5, active_dims=[0]) * RBFKernel(active_dims=[1])
+        kernel = lfm.LatentForceKernel(lfm.Heat(0.1, 0.2, [(-1, 1)], (4,)), force, backend=backend)
+        model = model_of(family, x, y, kernel)
+        value = lfm.log_marginal_likelihood(model)
+        (slope,) = torch.autograd.grad(value, kernel.system.raw_diffusivity)
+        return value, slope, *lfm.predict(model, x[:5]).force
+
+    for found, wanted in zip(results("state_space"), results("greens"), strict=True):
+        assert_close(found, wanted, 1e-5)
+
+
+def test_counts_over_windows_agree_with_a_dense_laplace_approximation():
+    t, y = sampled("poisson")
+    kernel = kernel_of(lfm.FirstOrder(0.5), window=0.7)
+    factor = root(kernel(t).to_dense())
+    evidence, mean, variance = dense_laplace(
+        lambda w: 0.5 + factor @ w, len(t), lambda f: Poisson(f.exp()).log_prob(y).sum()
+    )
+    model = model_of("poisson", t, y, kernel)
+    assert_close(lfm.log_marginal_likelihood(model), evidence, 1e-7)
+    for found, wanted in zip(lfm.predict(model, t).output, (mean, variance), strict=True):
+        assert_close(found, wanted, 1e-7)
+
+
+@pytest.mark.parametrize("family", ["poisson", "bernoulli"])
+def test_fit_finds_the_signal_in_counts_and_labels_in_any_unit_of_time(family):
+    t = torch.linspace(0, 3000, 200)
+    signal = 0.5 + 1.5 * torch.sin(t / 150)
+    kernel = kernel_of(lfm.FirstOrder(0.1, learn=()), ScaleKernel(MaternKernel(1.5)))
+    model = model_of(family, t, FAMILIES[family][1](signal).sample(), kernel)
+    assert lfm.fit(model).converged
+    assert (lfm.predict(model, t).output.mean - signal).std() < signal.std() / 2
 
 
 def test_a_fitted_student_t_ignores_gross_outliers_on_the_spring():
