@@ -24,6 +24,8 @@ SENSORS = torch.cartesian_prod(LINE, LINE)
 NOISE = 0.01**2
 STATE_COST, CONTROL_COST = 1.0, 0.05
 SNAPSHOT = 69  # the step that the paper's maps show
+PIXELS = torch.linspace(-1, 1, 50, dtype=torch.float64)
+MAP = torch.cartesian_prod(PIXELS, PIXELS)
 
 
 def source(step):
@@ -75,26 +77,23 @@ def summarise(run):
     return [figure.item() for figure in figures]
 
 
-def draw_map(axis, modes, coefficients, title):
-    line = torch.linspace(-1, 1, 80)
-    field = (modes(torch.cartesian_prod(line, line)) @ coefficients).view(80, 80)
-    top = field.abs().max()
-    mesh = axis.pcolormesh(
-        line, line, field.T, cmap="RdBu_r", vmin=-top, vmax=top, shading="gouraud"
-    )
+def draw_map(axis, values, title):
+    field, line = values.view(len(PIXELS), -1).T.cpu().numpy(), PIXELS.numpy()
+    top = abs(field).max()
+    mesh = axis.pcolormesh(line, line, field, cmap="RdBu_r", vmin=-top, vmax=top, shading="gouraud")
     axis.figure.colorbar(mesh, ax=axis)
     axis.set(title=title, xlabel="x", ylabel="y", aspect="equal")
 
 
-def draw(model, runs, folder):
+def draw(model, runs, estimate, folder):
     folder.mkdir(parents=True, exist_ok=True)
-    modes, free, t = model.covar_module.system.modes, runs["No control"], TIMES[SNAPSHOT]
+    modes, free, t = model.covar_module.system.modes(MAP), runs["No control"], TIMES[SNAPSHOT]
 
     figure, axes = plt.subplots(2, 2, figsize=(10, 8), layout="constrained")
-    draw_map(axes[0, 0], modes, free.state[SNAPSHOT], "True temperature")
-    draw_map(axes[0, 1], modes, free.force[SNAPSHOT], "True source")
-    lfm.plotting.plot_field(model, t, axis=axes[1, 0]).set_title("Estimated temperature")
-    lfm.plotting.plot_field(model, t, "force", axis=axes[1, 1]).set_title("Estimated source")
+    draw_map(axes[0, 0], modes @ free.state[SNAPSHOT], "True temperature")
+    draw_map(axes[0, 1], modes @ free.force[SNAPSHOT], "True source")
+    draw_map(axes[1, 0], estimate.output.mean, "Estimated temperature")
+    draw_map(axes[1, 1], estimate.force.mean, "Estimated source")
     for axis in axes[1]:
         axis.plot(*SENSORS.T, ".", color="0.4", markersize=1.5)
     figure.suptitle(f"Without control, at t = {t:g}")
@@ -102,11 +101,11 @@ def draw(model, runs, folder):
 
     figure, axes = plt.subplots(2, 2, figsize=(10, 8), layout="constrained")
     for axis, name in zip(axes[0], ("Basic LQR", "LFM LQR"), strict=True):
-        draw_map(axis, modes, runs[name].state[SNAPSHOT], f"Temperature under {name}")
+        draw_map(axis, modes @ runs[name].state[SNAPSHOT], f"Temperature under {name}")
         axes[1, 0].plot(TIMES, runs[name].output.amax(1), label=name)
     axes[1, 0].set(title="Largest temperature", xlabel="time")
     axes[1, 0].legend()
-    draw_map(axes[1, 1], modes, runs["LFM LQR"].control[SNAPSHOT], "Input of LFM LQR")
+    draw_map(axes[1, 1], modes @ runs["LFM LQR"].control[SNAPSHOT], "Input of LFM LQR")
     figure.suptitle(f"With control; maps at t = {t:g}")
     figure.savefig(folder / "heat_control.png")
 
@@ -133,12 +132,12 @@ def main(argv=None):
         for name, row in table.items():
             print(f"{name:<12}" + "".join(f"{figure:>10.4g}" for figure in row))
 
-        true = runs["No control"].force[::10] @ model.covar_module.system.modes(SENSORS).T
-        x = torch.cartesian_prod(TIMES[::10], LINE, LINE)
-        error = lfm.predict(model, x).force.mean.cpu() - true.flatten()
-        print(f"Relative error of the recovered source: {error.norm() / true.norm():.3f}")
+        estimate = lfm.predict(model, torch.cartesian_prod(TIMES[[SNAPSHOT]], PIXELS, PIXELS))
+        true = model.covar_module.system.modes(MAP) @ runs["No control"].force[SNAPSHOT]
+        error = (estimate.force.mean.cpu() - true).norm() / true.norm()
+        print(f"Relative error of the source recovered at t = {TIMES[SNAPSHOT]:g}: {error:.3f}")
         print(f"Computed in {time.perf_counter() - begin:.1f} s")
-        draw(model, runs, arguments.out)
+        draw(model, runs, estimate, arguments.out)
     return table
 
 
