@@ -12,7 +12,7 @@ import warnings
 import numpy as np
 import scipy.linalg
 import torch
-from _timing import options, report, seconds
+from _timing import in_turns, options, report, seconds
 from gpytorch.kernels import RBFKernel, ScaleKernel
 from gpytorch.mlls import ExactMarginalLogLikelihood
 
@@ -100,18 +100,18 @@ def main():
     model, values = heat_model(10, line, 151, device)
     step, peer = training_step(model), dense_filter(model, line, values)
     print(f"Log likelihood: ours {step():.10g}, dense {peer():.10g}")
-    dense = seconds(peer, repeats)
-    report("900 states, the paper's 400 sensors, 151 instants", seconds(step, repeats), dense, 4)
+    ours, dense = in_turns(step, peer, rounds=repeats)
+    report("900 states, the paper's 400 sensors, 151 instants", ours, dense, 4)
     print(f"Peak memory: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6:.2f} GB")
 
     model.train_targets[torch.rand(len(model.train_targets)) < 0.1] = torch.nan
     report("The same with a tenth of the values missing", seconds(step, repeats), dense, 4)
 
-    small = seconds(training_step(heat_model(10, line + 0.01, 151, device)[0]))
-    report("The same on an orthogonal grid", small, dense, 0.1)
-
     centres = (2 * torch.arange(32) + 1) / 32 - 1
-    large = seconds(training_step(heat_model(32, centres, 1500, device)[0]), repeats)
+    sizes = (10, line + 0.01, 151), (32, centres, 1500)
+    steps = (training_step(heat_model(*size, device)[0]) for size in sizes)
+    small, large = in_turns(*steps, rounds=repeats)
+    report("The same on an orthogonal grid", small, dense, 0.1)
     growth = 1024 * 1500 / (100 * 151)
     report("1,024 modes × 1,500 instants, beside linear growth", large, growth * small, 1)
 
