@@ -58,6 +58,10 @@ def _common_batch(*shapes: tuple[int, ...]) -> torch.Size:
         ) from None
 
 
+def _expanded(x: Tensor, batch: torch.Size) -> Tensor:
+    return (x[:, None] if x.dim() == 1 else x).expand(*batch, -1, -1)
+
+
 class PriorKernel(Kernel):
     """A kernel whose covariances come from a :class:`Prior`, dense or with a state-space form."""
 
@@ -111,13 +115,10 @@ class PriorKernel(Kernel):
     def __call__(
         self, x1: Tensor, x2: Tensor | None = None, diag: bool = False, **params: Any
     ) -> Tensor | LinearOperator:
-        batch = _common_batch(self.batch_shape, *(x.shape[:-2] for x in (x1, x2) if x is not None))
+        batch = _common_batch(self.batch_shape, x1.shape[:-2], () if x2 is None else x2.shape[:-2])
         if diag and batch:
             # Without the batch's axes on x, GPyTorch takes n diagonals of n values for a matrix.
-            x1, x2 = (
-                x if x is None else (x[:, None] if x.dim() == 1 else x).expand(*batch, -1, -1)
-                for x in (x1, x2)
-            )
+            x1, x2 = _expanded(x1, batch), None if x2 is None else _expanded(x2, batch)
         # GPyTorch blanks `active_dims` while it evaluates, and an error would leave it blank.
         if self.active_dims is not None:
             self._columns["active_dims"] = self.active_dims
@@ -215,7 +216,7 @@ class PriorKernel(Kernel):
         if x1 is x2 or (x1.shape == x2.shape and read((x1 == x2).all(), True)):
             # The mean of the two gives each its half of the gradient.
             return prior.variance(x1 if x1 is x2 else (x1 + x2) / 2).expand(*batch, -1)
-        x1, x2 = (x.expand(*batch, -1, -1).movedim(-2, 0)[..., None, :] for x in (x1, x2))
+        x1, x2 = (_expanded(x, batch).movedim(-2, 0)[..., None, :] for x in (x1, x2))
         pairs = prior.covariance(x1, x2)
         return pairs.diagonal(dim1=-2, dim2=-1).movedim(0, -2).flatten(-2)
 
