@@ -15,16 +15,16 @@ def options(description: str | None) -> argparse.ArgumentParser:
     return parser
 
 
-def seconds(work: Callable[[], object], repeats: int = 5) -> float:
-    """The median wall time of ``work``, after one call that warms caches and compiles."""
+def seconds(work: Callable[[], object], repeats: int = 5, *, warm_up: bool = True) -> float:
+    """The median wall time of ``work``, by default after a call that warms caches and compiles."""
     times = []
-    for _ in range(repeats + 1):
+    for _ in range(repeats + warm_up):
         begin = time.perf_counter()
         work()
         if torch.cuda.is_available():
             torch.cuda.synchronize()
         times.append(time.perf_counter() - begin)
-    return statistics.median(times[1:])
+    return statistics.median(times[-repeats:])
 
 
 def in_turns(*works: Callable[[], object], repeats: int = 1, rounds: int = 5) -> list[float]:

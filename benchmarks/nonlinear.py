@@ -64,8 +64,11 @@ def main():
     large, small = (models(n, args.device) for n in (100_000, 10_000))
     for name in args.models:
         for label, work in ("predict", posterior), ("likelihood and gradient", training_step):
-            times = (seconds(partial(work, each[name]), args.repeats) for each in (large, small))
-            report(f"{name}, {label}", *times)
+            # The small model warms up for both, and is timed on either side of the large one.
+            before = seconds(partial(work, small[name]), args.repeats)
+            long = seconds(partial(work, large[name]), args.repeats, warm_up=False)
+            after = seconds(partial(work, small[name]), args.repeats, warm_up=False)
+            report(f"{name}, {label}", long, (before + after) / 2)
 
 
 if __name__ == "__main__":
