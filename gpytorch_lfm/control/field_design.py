@@ -30,13 +30,13 @@ def _design_for(system: ModalSystem, kernel: LatentForceKernel, objective: Objec
 
     prior = state_space_field(system, kernel)
     field, count = prior.field, len(system.modes)
-    forces = list(range(len(prior.sdes)))
-    part = Part(forces, each_mode(field.table, field.loads), None, independent=True)
-    model = augment_part(part, prior.sdes, stationary=prior.start is None)
     places = _places(field.table, [sde.A.shape[-1] for sde in prior.sdes], field.confined)
     what = f"A law for {count} modes"
     check_memory(4 * field.table.numel() * places.numel(), places.device, what, "Use fewer modes.")
 
+    forces = list(range(len(prior.sdes)))
+    part = Part(forces, each_mode(field.table, field.loads), None, independent=True)
+    model = augment_part(part, prior.sdes, stationary=prior.start is None)
     law = design(model, by_mode)
     if objective.offset_free:
         warn_of_bias(model)

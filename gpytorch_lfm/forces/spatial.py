@@ -157,6 +157,8 @@ def _spectral(factors: list[Factor], box: Box, device: torch.device) -> Tensor:
 
 def _exact(factors: list[Factor], modes: Modes, device: torch.device) -> Tensor:
     """S by quadrature: one axis at a time if κ is a product over the axes of a box."""
+    what = f"A force that couples {len(modes)} modes"
+    check_memory(4 * len(modes) ** 2, device, what, "Use fewer modes.")
     if isinstance(modes, Box) and all(
         len(factor.axes) == 1 or _smoothness(factor.kernel) == math.inf for factor in factors
     ):

@@ -8,7 +8,7 @@ the physical state first.
 """
 
 from collections.abc import Iterator, Sequence
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import torch
@@ -67,7 +67,6 @@ class FieldDynamics:
         places = torch.arange(self.size, device=field.table.device)
         self._grid, tail = places[:head].view(self.count, -1), places[head:]
         self.order = torch.cat([self._grid.mT.flatten(), tail])
-        self._eye = torch.diag(field.table.new_ones(self.count))
         self._physical = self._grid[:, :order].mT.flatten()
 
         slots, taken = [], order
@@ -91,6 +90,11 @@ class FieldDynamics:
             if field.confined[part.forces[0]]:
                 target = torch.cat([target, tail[None]], dim=1)
             self._placed.append(_Placed(part, model, source, target, mode))
+
+    @cached_property
+    def _eye(self) -> Tensor:
+        """Made on demand, so that modes which split need nothing quadratic in their number."""
+        return torch.diag(self.field.table.new_ones(self.count))
 
     @property
     def splits(self) -> bool:
@@ -147,6 +151,8 @@ class FieldDynamics:
 
     def readout(self, quantity: Quantity) -> Tensor:
         """The rows ``(..., channels × modes, size)`` that read a quantity's channels."""
+        what = f"Reading every mode from {self.size} states at once"
+        check_memory(4 * self.count * self.size, self.order.device, what, "Use fewer modes.")
         if quantity != "force":
             places = self._physical if quantity == "state" else self._grid[:, 0]
             return (places[:, None] == torch.arange(self.size, device=places.device)).double()

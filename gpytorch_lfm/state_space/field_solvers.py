@@ -5,6 +5,7 @@ and none on what does not.
 """
 
 from collections.abc import Iterable, Sequence
+from itertools import islice
 
 import torch
 from torch import Tensor
@@ -159,7 +160,8 @@ class CoupledSolver:
 
         def run() -> list[Moments]:
             steps = field_filter.smooth(*plan, readout, wanted)
-            found = (step.moments for step in steps if step.moments)
+            # The smoother need go back no further than the earliest time that is asked for.
+            found = islice((step.moments for step in steps if step.moments), sum(wanted))
             return self._read(found, layouts, quantities, backwards=True)
 
         # Autograd would keep several covariances for each step, so it records only if it is used.

@@ -260,6 +260,24 @@ def test_a_size_beyond_memory_is_refused(backend, modes, instants, message, monk
         lfm.log_marginal_likelihood(lfm.LatentForceGP(x, torch.randn(len(x)), kernel))
 
 
+@pytest.mark.parametrize(
+    "use",
+    [
+        lfm.log_marginal_likelihood,
+        lambda model: lfm.predict(model, model.train_inputs[0]).output,
+        lambda model: model.covar_module.state_space(),
+        lambda model: lfm.control.lqr(model.covar_module, 1.0, 1.0),
+    ],
+)
+@pytest.mark.parametrize("projection", ["spectral", "exact"])
+def test_modes_whose_square_is_beyond_memory_are_refused_before_allocating(use, projection):
+    heat = lfm.Heat(0.05, 0.3, SQUARE, 400, projection=projection)  # 200 GB for one matrix
+    kernel = lfm.LatentForceKernel(heat, product(2, 0.5), backend="state_space")
+    x = at_every(torch.arange(2.0), anywhere(SQUARE, 2))
+    with pytest.raises(ValueError, match=r"memory.*fewer modes"):
+        use(lfm.LatentForceGP(x, torch.randn(len(x)), kernel))
+
+
 @pytest.mark.parametrize("projection", ["spectral", "exact"])
 @pytest.mark.parametrize("space", [RBFKernel, MaternKernel])
 def test_the_truncation_warning_tells_the_share_that_is_lost(projection, space):
