@@ -25,7 +25,7 @@ class Block:
         index: Where each entry stands in the vector, shaped as the tensor.
         member: For each entry, the series of the batch that owns it, or -1 if all share it.
         free: Which entries are their own coordinate, and so have units.
-        used: Which entries the model reads.
+        used: Which entries the model reads and learns.
     """
 
     def __init__(
@@ -53,6 +53,10 @@ class Block:
         if isinstance(self.constraint, Symmetric):  # its raw value is the right coordinate already
             self.free = ~self.constraint.definite.numpy(force=True)
             self.used = np.tril(self.used)
+        held = getattr(self.module, f"_held_{self.name}", None)  # see System.hold
+        self._held = np.zeros(raw.shape, bool) if held is None else held.numpy(force=True)
+        self._given = self._present().copy()
+        self.used &= ~self._held
 
     def natural(self, point: np.ndarray) -> Tensor:
         """The value in the user's units."""
@@ -80,9 +84,7 @@ class Block:
 
     def read(self, point: np.ndarray) -> None:
         """Move a point to the model's present value."""
-        raw = self.raw.detach()
-        value = raw if self.constraint is None or self.is_matrix else self.constraint.transform(raw)
-        self.set(point, value.numpy(force=True), margin=1e-6)
+        self.set(point, self._present(), margin=1e-6)
 
     def write(self, point: np.ndarray) -> None:
         """Give the model a point's value."""
@@ -107,6 +109,11 @@ class Block:
         full = torch.func.jacrev(self.constraint.transform)(self.raw.new_tensor(value))  # type: ignore[union-attr]
         return full.numpy(force=True).reshape(value.size, value.size)
 
+    def _present(self) -> np.ndarray:
+        raw = self.raw.detach()
+        value = raw if self.constraint is None or self.is_matrix else self.constraint.transform(raw)
+        return value.numpy(force=True)
+
     def _value_and_slope(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         lower, upper = self.lower, self.upper
         with np.errstate(all="ignore"):
@@ -121,7 +128,8 @@ class Block:
                 upper - np.maximum(down, _NEAREST * np.where(both, width, np.abs(upper))),
             )
         bounded = self._below | self._above
-        return np.where(bounded, value, z), np.where(bounded, slope, 1.0)
+        value, slope = np.where(bounded, value, z), np.where(bounded, slope, 1.0)
+        return np.where(self._held, self._given, value), np.where(self._held, 0.0, slope)
 
 
 class Coordinates:

@@ -1,20 +1,27 @@
 """What a fit found, and how well the data determine it."""
 
+import math
 import re
+from collections.abc import Iterator
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from gpytorch.kernels import MaternKernel, RBFKernel, ScaleKernel
 from gpytorch.likelihoods.noise_models import _HomoskedasticNoiseBase
 from torch import Tensor
 
 from ...systems.base import System
+from ...systems.modal import ModalSystem
+from ..model import LatentForceGP
 from ..noise import OutputNoise
 from ..predict import Posterior, predict
+from ..terms import latent_force_kernel
 from .coordinates import Block
 from .mixture import MixedPosterior
 from .objective import Objective
+from .survey import extent
 
 _MOST = 200  # the most parameters whose curvature is measured, at two evaluations each
 _STEP = 1e-3
@@ -133,15 +140,9 @@ class FitReport:
         rows = [row for block in self._objective.coordinates for row in self._rows(block)]
         if rows:
             rows.insert(0, ("parameter", "value", "std. error", ""))
-            width = max(len(row[0]) for row in rows)
-            lines += [f"{a:<{width}}  {b:>11}  {c:>10}  {d}".rstrip() for a, b, c, d in rows]
-        if self._objective.coordinates.size > _MOST:
-            lines.append(f"Standard errors are not computed for more than {_MOST} parameters.")
-        if advice := floor_advice(self._objective):
-            lines.append(advice)
-        if any(isinstance(block.module, System) for block in self._objective.coordinates):
-            lines.append("The physics was learned: `report.predict(x)` widens the bands for that.")
-        return "\n".join(lines)
+            names, values = (max(len(row[i]) for row in rows) for i in (0, 1))
+            lines += [f"{a:<{names}}  {b:>{values}}  {c:>10}  {d}".rstrip() for a, b, c, d in rows]
+        return "\n".join([*lines, *self._advice()])
 
     def __repr__(self) -> str:
         return (
@@ -149,10 +150,26 @@ class FitReport:
             f"converged={self.converged}, evaluations={self.evaluations})"
         )
 
+    def _advice(self) -> Iterator[str]:
+        objective = self._objective
+        if objective.coordinates.size > _MOST:
+            yield f"Standard errors are not computed for more than {_MOST} parameters."
+        if advice := floor_advice(objective):
+            yield advice
+        if _lacks_a_scale(objective):
+            yield "The force's variance is fixed at 1. To learn it, wrap its kernel in ScaleKernel."
+        for block in _shorter_than_the_spacing(objective):
+            if _name(block) in self.undetermined:
+                yield (
+                    f"`{_short_name(block)}` is far below the data's spacing: they see white "
+                    "noise, and cannot show that force at an instant. Use WhiteNoiseKernel for it."
+                )
+        if any(isinstance(block.module, System) for block in objective.coordinates):
+            yield "The physics was learned: `report.predict(x)` widens the bands for that."
+
     def _rows(self, block: Block) -> list[tuple[str, str, str, str]]:
-        name = _name(block)
-        value, error, determined = (part.numpy(force=True) for part in self.parameters[name])
-        short = re.sub(r"^covar_module\.|noise_covar\.|base_kernel\.", "", name)
+        short, found = _short_name(block), self.parameters[_name(block)]
+        value, error, determined = (part.numpy(force=True) for part in found)
         bound, rows = _at_bound(block, self._best.point), []
         entries = [entry for entry in np.ndindex(value.shape) if block.used[entry]]
         for entry in entries[:_ROWS]:
@@ -161,7 +178,9 @@ class FitReport:
             spread = (
                 f"{error[entry]:.2g}" if np.isfinite(error[entry]) and not bound[entry] else "-"
             )
-            rows.append((f"{short}{place or ''}", f"{value[entry]:.5g}", spread, note))
+            rows.append(
+                (f"{short}{place or ''}", _figure(value[entry], error[entry]), spread, note)
+            )
         if rest := entries[_ROWS:]:
             loose = sum(not determined[entry] for entry in rest)
             note = f"{loose} not determined" if loose else ""
@@ -208,6 +227,40 @@ def floor_advice(objective: Objective) -> str | None:
     return None
 
 
+def _lacks_a_scale(objective: Objective) -> bool:
+    """Whether the force is a bare kernel, with nothing anywhere to give it a size."""
+    physics = latent_force_kernel(objective.model)
+    return (
+        physics is not None
+        and all(isinstance(force, MaternKernel | RBFKernel) for force in physics.forces)
+        and not any(isinstance(part, ScaleKernel) for part in objective.model.modules())
+        and objective.coordinates.find(physics.system, "sensitivity", "B") is None
+    )
+
+
+def _shorter_than_the_spacing(objective: Objective) -> list[Block]:
+    """The lengthscales of a force in time that have sunk towards the limit of white noise."""
+    model, physics = objective.model, latent_force_kernel(objective.model)
+    # Another model, or a choice of columns, may give the kernel times other than these.
+    if physics is None or not isinstance(model, LatentForceGP) or physics.active_dims is not None:
+        return []
+    if isinstance(physics.system, ModalSystem):
+        return []
+    spacing, _ = extent(model.train_inputs[0][..., 0].numpy(force=True))
+    return [
+        block
+        for block in objective.coordinates.within(physics.force)
+        if isinstance(block.module, MaternKernel | RBFKernel)
+        and (block.get(objective.best.point) < spacing / 5).any()
+    ]
+
+
+def _figure(value: float, error: float) -> str:
+    """A value to five digits, or to as many more as its standard error bears out."""
+    known = math.log10(abs(value) / error) if 0 < error < abs(value) else 0
+    return f"{value:.{min(max(int(known) + 2, 5), 15)}g}"
+
+
 def _at_bound(block: Block, point: np.ndarray) -> np.ndarray:
     value, width = block.get(point), block.upper - block.lower
     near = [
@@ -219,3 +272,7 @@ def _at_bound(block: Block, point: np.ndarray) -> np.ndarray:
 
 def _name(block: Block) -> str:
     return block.path.removesuffix(block.path.rpartition(".")[2]) + block.name
+
+
+def _short_name(block: Block) -> str:
+    return re.sub(r"^covar_module\.|noise_covar\.|base_kernel\.", "", _name(block))

@@ -10,7 +10,7 @@ import torch
 from gpytorch.constraints import Interval
 from gpytorch.distributions import MultivariateNormal
 from gpytorch.kernels import MaternKernel, PeriodicKernel, RBFKernel, ScaleKernel
-from gpytorch.likelihoods import GaussianLikelihood
+from gpytorch.likelihoods import GaussianLikelihood, StudentTLikelihood
 from gpytorch.means import ConstantMean
 from gpytorch.priors import LogNormalPrior, UniformPrior
 from gpytorch.utils.warnings import NumericalWarning
@@ -83,7 +83,8 @@ def test_ends_where_gpytorchs_own_objective_is_level_with_its_prior():
 def test_mean_and_noise_have_their_textbook_values_and_errors():
     y = 5e6 + 300 * torch.randn(200)
     kernel = ScaleKernel(RBFKernel()).requires_grad_(False)
-    found = lfm.fit(Stock(1e3 * torch.arange(200.0), y, kernel)).parameters
+    report = lfm.fit(Stock(1e3 * torch.arange(200.0), y, kernel))
+    found = report.parameters
     mean, noise = found["mean_module.constant"], found["likelihood.noise_covar.noise"]
     variance = y.var(correction=0).item()
     assert mean.value.item() == pytest.approx(y.mean().item(), abs=0.1)
@@ -91,6 +92,7 @@ def test_mean_and_noise_have_their_textbook_values_and_errors():
     assert noise.value.item() + math.log(2) == pytest.approx(variance, rel=1e-3)
     assert noise.standard_error.item() == pytest.approx(variance * math.sqrt(2 / 200), rel=1e-3)
     assert kernel.raw_outputscale == 0
+    assert f" {mean.value:.0f} " in str(report)  # every digit that the error bears out
 
 
 def test_the_answer_does_not_depend_on_units():
@@ -188,6 +190,25 @@ def test_a_duplicated_scale_is_flagged_and_unused_entries_are_not():
     assert "stiffness[0, 1]" not in str(report)
 
 
+def test_a_force_without_a_scale_is_pointed_out():
+    (t, y), system = wave(), lfm.FirstOrder(1.0, learn=())
+    for force, told in (MaternKernel(), True), (ScaleKernel(MaternKernel()), False):
+        kernel = lfm.LatentForceKernel(system, force).requires_grad_(False)
+        printed = str(lfm.fit(lfm.LatentForceGP(t, y, kernel, noise=0.01)))
+        assert ("ScaleKernel" in printed) == told
+
+
+def test_a_lengthscale_that_sinks_to_white_noise_is_pointed_out():
+    t, system = 0.1 * torch.arange(200.0), lfm.FirstOrder(1.0, learn=())
+    white = lfm.LatentForceKernel(system, lfm.WhiteNoiseKernel(1.0), backend="state_space")
+    y, _ = drawn(white, t, noise=0.5)  # the model is not told of it, so the data look very rough
+    report = lfm.fit(lfm.LatentForceGP(t, y, driven(system), noise=1e-6))
+    limit = lfm.fit(lfm.LatentForceGP(t, y, white, noise=1e-6))
+    assert report.log_marginal_likelihood == pytest.approx(limit.log_marginal_likelihood, abs=0.01)
+    assert "`force.lengthscale` is far below" in str(report)
+    assert "far below" not in str(limit)
+
+
 def test_the_reports_bands_add_the_uncertainty_of_a_learned_mean():
     torch.set_default_dtype(torch.float32)
     kernel = ScaleKernel(RBFKernel()).requires_grad_(False)
@@ -264,6 +285,18 @@ def test_counts_give_their_level():
     model = lfm.LatentForceGP(t, counts, kernel, likelihood=lfm.PoissonLikelihood(), mean=mean)
     assert lfm.fit(model).converged
     assert mean.constant.item() == pytest.approx(5, abs=0.3)
+
+
+def test_student_t_finds_the_noise_beneath_gross_outliers():
+    t = torch.linspace(0, 20, 80)
+    y = 1e3 * (t.sin() + 0.05 * torch.randn(80))
+    y[7::20] += 1e3 * torch.tensor([3.0, -4, 5, -3])
+    kernel, likelihood = driven(lfm.FirstOrder(1.0, learn=())), StudentTLikelihood()
+    model = lfm.LatentForceGP(t, y, kernel, likelihood=likelihood)
+    assert lfm.fit(model).converged
+    assert likelihood.deg_free < 4
+    assert 25 < likelihood.noise.sqrt() < 75
+    assert (lfm.predict(model, t).output.mean - 1e3 * t.sin()).square().mean().sqrt() < 50
 
 
 def fail_after(monkeypatch, calls, error):
