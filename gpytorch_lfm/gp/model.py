@@ -257,6 +257,8 @@ def _lay_out(
     n, width = x.shape[-2], kernel.num_outputs_per_input(active, active)
     if width == 1 and y.shape[-2:] == (n, 1):
         y = y[..., 0]
+    if n == 1 and width > 1 and y.shape == (width,):  # the outputs at a lone time
+        y = y[None]
     event = (n,) if width == 1 else (n, width)
     try:
         batch = np.broadcast_shapes(x.shape[:-2], y.shape[: -len(event)], kernel.batch_shape)

@@ -1,5 +1,6 @@
 """Any ``ExactGP`` taken apart into data, mean and prior, so that inference needs no settings."""
 
+import warnings
 from collections.abc import Sequence
 from copy import copy, deepcopy
 from functools import cached_property
@@ -11,10 +12,11 @@ from gpytorch import settings
 from gpytorch.distributions import MultivariateNormal
 from gpytorch.lazy import LazyEvaluatedKernelTensor
 from gpytorch.models import ExactGP
+from gpytorch.utils.warnings import NumericalWarning
 from linear_operator.operators import DiagLinearOperator
 from torch import Tensor
 
-from .._checks import as_tensor, describe
+from .._checks import as_tensor, describe, read
 from .._prior import QUANTITIES, Data, MarkovPrior, Moments, Prior, Quantity
 from ..systems.constraints import check_parameters
 from .dense import DenseSolver
@@ -46,6 +48,35 @@ def in_float64(model: ExactGP) -> ExactGP:
     return deepcopy(model, stand_ins)
 
 
+def check_shapes(prior: MultivariateNormal, train_targets: Tensor) -> None:
+    """Refuse a stock model whose mean, covariance and targets do not go together."""
+    event, targets = tuple(prior.event_shape), tuple(train_targets.shape)
+    if prior.lazy_covariance_matrix.shape[-1] != prior.event_shape.numel():
+        raise ValueError(
+            "`model.forward` gives a mean and a covariance of different sizes. For a kernel "
+            "with several outputs, use a MultitaskMean and a MultitaskMultivariateNormal."
+        )
+    if targets[-len(event) :] != event:  # a column would broadcast, as n constant series
+        raise ValueError(
+            f"`model.train_targets` has shape {targets}, and the model gives {event} at its "
+            "inputs. Pass targets of that shape, after any batch axes; squeeze a column."
+        )
+
+
+def check_range(variance: Tensor, dtype: torch.dtype, quantity: Quantity) -> None:
+    """Warn if a variance is about to become zero or infinite in the user's ``dtype``."""
+    if dtype == variance.dtype or not variance.numel():
+        return
+    limits, largest = torch.finfo(dtype), variance.detach().flatten(0, -2).amax(0)
+    if read(((largest > limits.max) | ((largest > 0) & (largest < limits.tiny))).any(), False):
+        warnings.warn(
+            f"The variance of the {quantity} does not fit in {dtype}. Call `model.double()`, or "
+            "rescale the data.",
+            NumericalWarning,
+            stacklevel=2,
+        )
+
+
 class Problem:
     """A linear Gaussian model and its data, in float64.
 
@@ -64,8 +95,14 @@ class Problem:
             )
         if model.train_inputs is None or model.train_targets is None:
             raise ValueError("`model` has no training data. Give it some with `set_train_data`.")
+        if not isinstance(model.train_targets, Tensor):
+            raise TypeError(
+                f"`model.train_targets` is {describe(model.train_targets)}. Give a stock ExactGP "
+                "tensors, or use `LatentForceGP`."
+            )
         check_parameters(model)
-        self.dtype = torch.promote_types(model.train_targets.dtype, model.train_inputs[0].dtype)
+        dtype = torch.promote_types(model.train_targets.dtype, model.train_inputs[0].dtype)
+        self.dtype = dtype if dtype.is_floating_point else torch.get_default_dtype()
         tensors = (*model.parameters(), *model.train_inputs, model.train_targets)
         single = any(t.is_floating_point() and t.dtype != torch.float64 for t in tensors)
         self.model = in_float64(model) if single else model
@@ -114,6 +151,7 @@ class Problem:
     def moments_for_user(self, moments: Moments, quantity: Quantity) -> Moments:
         """:meth:`for_user` for a mean and its variance."""
         mean, variance = torch.broadcast_tensors(moments.mean, moments.variance.clamp_min(0))
+        check_range(variance, self.dtype, quantity)
         return Moments(self.for_user(mean, quantity), self.for_user(variance, quantity, 2, False))
 
     def widths(self, x: Tensor) -> dict[Quantity, int]:
@@ -227,7 +265,9 @@ class Problem:
 
     @cached_property
     def _train(self) -> MultivariateNormal:
-        return self._evaluate(*self.model.train_inputs)
+        prior = self._evaluate(*self.model.train_inputs)
+        check_shapes(prior, self.model.train_targets)
+        return prior
 
     @cached_property
     def _measured(self) -> MultivariateNormal:

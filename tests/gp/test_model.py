@@ -266,3 +266,8 @@ def test_mistakes_are_named_and_leave_the_kernel_alone(options, error, message):
 def test_a_start_that_float32_times_round_past_is_explained():
     with pytest.raises(ValueError, match="rounded to float32"):
         lfm.LatentForceGP(np.float32(T + 0.7), Y, spring(start=0.7))
+
+
+def test_the_outputs_at_a_lone_time_need_no_extra_axis():
+    model = lfm.LatentForceGP(0.0, [1.0, 2.0], two_outputs()).get_fantasy_model(1.0, [3.0, 4.0])
+    assert model.train_targets.tolist() == [[1, 2], [3, 4]]

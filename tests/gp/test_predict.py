@@ -6,6 +6,7 @@ import torch
 from gpytorch import settings
 from gpytorch.kernels import CosineKernel, LinearKernel, RBFKernel, ScaleKernel
 from gpytorch.means import ConstantMean
+from gpytorch.utils.warnings import NumericalWarning
 
 import gpytorch_lfm as lfm
 from tests.gp.support import (
@@ -180,3 +181,27 @@ def test_bad_input():
         lfm.predict(model, 1.0).sample(0)
     with pytest.raises(TypeError, match="`model`"):
         lfm.predict(RBFKernel(), [1.0])
+
+
+@pytest.mark.parametrize("use", [lfm.fit, lfm.log_marginal_likelihood, lambda m: lfm.predict(m, 1)])
+def test_a_stock_models_mistaken_targets_are_named(use):
+    t, y = series(8)
+    for targets, error in (y[:, None], ValueError), (y[1:], ValueError), (y.numpy(), TypeError):
+        with pytest.raises(error, match="train_targets"):
+            use(StockGP(t, targets, spring()))
+    with pytest.raises(ValueError, match="MultitaskMean"):
+        use(StockGP(t, y, two_outputs()))
+
+
+def test_a_stock_model_of_whole_numbers_gives_real_ones():
+    t, y = torch.arange(5), torch.tensor([3, 1, 4, 1, 5])
+    whole, real = StockGP(t, y, spring()), StockGP(t.double(), y.double(), spring())
+    assert_close(lfm.predict(whole, [1.5]).force.mean, lfm.predict(real, [1.5]).force.mean)
+
+
+def test_a_variance_too_small_for_float32_is_warned_of():
+    t, y = (values.float() for values in series(8))
+    model = lfm.LatentForceGP(t, y, spring())
+    model.covar_module.force.raw_outputscale.data.fill_(-120.0)
+    with pytest.warns(NumericalWarning, match="model.double"):
+        lfm.predict(model, t)

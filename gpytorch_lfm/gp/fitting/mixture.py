@@ -6,6 +6,7 @@ import torch
 
 from ..._prior import Moments, Quantity
 from ..predict import Posterior, Samples
+from ..problem import check_range
 
 
 class MixedPosterior(Posterior):
@@ -34,4 +35,5 @@ class MixedPosterior(Posterior):
         mean = super()._moments(quantity).mean
         others = [other._moments(quantity) for other in self._others]
         variance = torch.stack([o.variance + (o.mean - mean).square() for o in others]).mean(0)
+        check_range(variance.reshape(-1, 1), self._dtype, quantity)
         return Moments(mean.to(self._dtype), variance.to(self._dtype))

@@ -18,7 +18,7 @@ from ...systems.nonlinear import NonlinearSystem
 from ..base_kernel import PriorKernel
 from ..inference import log_marginal_likelihood
 from ..laplace import ConvergenceWarning
-from ..problem import Problem, in_float64
+from ..problem import Problem, check_shapes, in_float64
 from ..slow_paths import SlowPaths
 from ..terms import latent_force_kernel
 from .coordinates import Coordinates
@@ -140,5 +140,6 @@ def linear_part(system: System) -> System:
 
 def _batch_shape(model: ExactGP) -> tuple[int, ...]:
     prior = model.forward(*model.train_inputs)
+    check_shapes(prior, model.train_targets)
     data = model.train_targets.shape[: -len(prior.event_shape)]
     return np.broadcast_shapes(prior.batch_shape, data)

@@ -179,7 +179,12 @@ class FitReport:
                 f"{error[entry]:.2g}" if np.isfinite(error[entry]) and not bound[entry] else "-"
             )
             rows.append(
-                (f"{short}{place or ''}", _figure(value[entry], error[entry]), spread, note)
+                (
+                    f"{short}{place or ''}",
+                    _figure(value.item(entry), error.item(entry)),
+                    spread,
+                    note,
+                )
             )
         if rest := entries[_ROWS:]:
             loose = sum(not determined[entry] for entry in rest)
@@ -249,7 +254,7 @@ def _shorter_than_the_spacing(objective: Objective) -> list[Block]:
     spacing, _ = extent(model.train_inputs[0][..., 0].numpy(force=True))
     return [
         block
-        for block in objective.coordinates.within(physics.force)
+        for block in objective.coordinates.within(physics)
         if isinstance(block.module, MaternKernel | RBFKernel)
         and (block.get(objective.best.point) < spacing / 5).any()
     ]
