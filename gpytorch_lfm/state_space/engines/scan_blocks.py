@@ -99,28 +99,40 @@ class Blocks:
         return list(zip(*results, strict=True))
 
     def _settle(self, chain: Chain, smoothing: bool) -> None:
+        """Find every block's start, or leave NaN there if no guess leads to it."""
+        chunks, raised = self._with_some_noise(chain)
         rest = (0, 0, 0, 0, 0, self.layout.blocks - 1)
         self.mean, self.covariance = (torch.nn.functional.pad(x, rest) for x in self._initial)
-        chunks, raised = self._with_some_noise(chain)
         summary = self._sweep(chunks, sensitive=True)
         shift = self._correct(summary)
         self._summary = shifted = _shifted(summary, *shift)
         mild = _magnification(summary, shifted, shift[1], self.layout.length) < _MILD
-        if read(~raised & mild & (self._miss(shifted) < _CLOSE), True):
+        if read(~raised & mild & (self._miss(shifted) < _CLOSE), True) or self._refine(smoothing):
             return
+        # A mode without process noise that starts certain stays so, and no measurement holds it
+        # back: if it is unstable, its A overflows. So let each block start uncertain instead.
+        self.mean, self.covariance = (
+            x.expand(-1, self.layout.blocks, -1, -1) for x in self._initial
+        )
+        self._move(*self._gaps(self._sweep(chunks, sensitive=False)))
+        self._correct(self._sweep(chunks, sensitive=True))
+        if not self._refine(smoothing):
+            self.mean = torch.full_like(self.mean, torch.nan)
+            self._summary = self._sweep(self.chunks, smoothing)
+
+    def _refine(self, smoothing: bool) -> bool:
+        """Filter and correct in turn, and say whether the blocks came to meet."""
         previous = torch.inf
         for _ in range(_ROUNDS):
             self._summary = summary = self._sweep(self.chunks, smoothing, wary=True)
             miss = read(self._miss(summary), 0.0)
             if not miss > _CLOSE or previous / 8 < miss < _ROUND_OFF:  # NaN is past repair
-                return
+                break
             if not smoothing:
                 summary = self._sweep(self.chunks, sensitive=True, wary=True)
             self._correct(summary)
             previous = miss
-        if miss > _ROUND_OFF:
-            self.mean = torch.full_like(self.mean, torch.nan)
-            self._summary = self._sweep(self.chunks, smoothing)
+        return miss <= _ROUND_OFF
 
     def _with_some_noise(self, chain: Chain) -> tuple[list[Chunk], Tensor]:
         """The chunks for a first guess, and whether any noise had to be raised for it.
@@ -192,7 +204,9 @@ class Blocks:
         mean, covariance = self._gaps(summary)
         elements = mean / unit, covariance / area, A * (unit.mT / unit), eta * unit, J * area
         mean, covariance, *_ = associative_scan(_join_forward, elements, 1)
-        mean, covariance = mean * unit, covariance.lerp(covariance.mT, 0.5) * area
+        return self._move(mean * unit, covariance.lerp(covariance.mT, 0.5) * area)
+
+    def _move(self, mean: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
         self.mean, self.covariance = self.mean + mean, self.covariance + covariance
         return mean, covariance
 

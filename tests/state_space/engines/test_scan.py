@@ -102,3 +102,14 @@ def test_long_lanes_in_groups(method, d, cut_into, monkeypatch):
     cut_into(2)
     monkeypatch.setattr(scan_lanes, "_NARROW", 0)
     assert_matches_dense(method, dense.random_chain(50, d, pieces=2))
+
+
+def test_a_long_unstable_chain_without_process_noise(cut_into):
+    chain = dense.random_chain(2000, 2, pieces=1, terms=1, rows=1, drift=False, noise=0.01)
+    F = torch.tensor([[1.3, 0.3], [0.0, 1.0]]).expand_as(chain.F)
+    chain = chain._replace(F=F, Q=0 * chain.Q, rows=torch.eye(2)[None, :1])
+    results = []
+    for length in 20, 2000:  # one block is the sequential filter
+        cut_into(length)
+        results.append(engines.evidence(chain, "torch"))
+    torch.testing.assert_close(*results, rtol=1e-9, atol=0)
