@@ -21,6 +21,7 @@ from torch import Tensor
 
 from .._checks import read
 from .._prior import Data, MarkovPrior, Moments, Quantity, map_leaves
+from ..forces.algebra import join
 from .dense import dense_covariance
 from .slow_paths import SlowPaths
 
@@ -269,12 +270,12 @@ class PosteriorOperator(_MarkovOperator):
 
     def _joined(self, values: Tensor, noise: Tensor) -> Data:
         old = self._data
-        points = [self._one_value_each(x) for x in (old.x, self.x1)]
-        return Data(
-            _join(*points, dim=-2),
-            _join(old.values, values, dim=-1),
-            _join(old.noise, noise, dim=-1),
+        points = join([self._one_value_each(x) for x in (old.x, self.x1)], dim=-2)
+        values, noise = (
+            join([part[..., None] for part in pair], dim=-2)[..., 0]
+            for pair in ((old.values, values), (old.noise, noise))
         )
+        return Data(points, values, noise)
 
     def zero_mean_mvn_samples(self, num_samples: int) -> Tensor:
         shape = (num_samples, *self.batch_shape)
@@ -363,9 +364,3 @@ def _same(x1: Tensor, x2: Tensor) -> bool:
 
 def _is_everything(index: Any) -> bool:
     return isinstance(index, slice) and index == slice(None)
-
-
-def _join(first: Tensor, second: Tensor, dim: int) -> Tensor:
-    """Concatenate along ``dim``, broadcasting the batch axes before it."""
-    batch = np.broadcast_shapes(first.shape[:dim], second.shape[:dim])
-    return torch.cat([part.expand(*batch, *part.shape[dim:]) for part in (first, second)], dim=dim)

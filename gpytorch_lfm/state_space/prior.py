@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .._prior import Data, MarkovPrior, Moments, Quantity, picks_output, rows_at
+from ..forces.algebra import block_diagonal, join
 from ..forces.augment import Augmented
 from ..linalg.exponential import transition
 from ..linalg.markov import markov_covariance, markov_variance
@@ -60,14 +61,12 @@ class StateSpacePrior(MarkovPrior):
         starts = [prior.start for prior in (self, other) if prior.start is not None]
         start = torch.maximum(starts[0], starts[-1]) if starts else None
         return StateSpacePrior(
-            A=_block_diagonal(self.A, other.A),
-            W=_block_diagonal(self.W, other.W),
-            initial=_block_diagonal(self._covariance_at(start), other._covariance_at(start)),
-            output=sum(
-                _block_diagonal(self.output, other.output).chunk(2, dim=-2), torch.tensor(0)
-            ),
-            force=_block_diagonal(self.force, other.force),
-            state=_block_diagonal(self.state, other.state),
+            A=block_diagonal([self.A, other.A]),
+            W=block_diagonal([self.W, other.W]),
+            initial=block_diagonal([self._covariance_at(start), other._covariance_at(start)]),
+            output=join([self.output, other.output], dim=-1),
+            force=block_diagonal([self.force, other.force]),
+            state=block_diagonal([self.state, other.state]),
             start=start,
             engine=other.engine if self.engine == "auto" else self.engine,
         )
@@ -177,9 +176,7 @@ class StateSpacePrior(MarkovPrior):
         return Sites(times[..., None].expand(-1, -1, outputs).flatten(1), row)
 
     def _readout(self, plan: Plan, quantities: Sequence[Quantity]) -> Tensor:
-        tables = [plan.readout(getattr(self, quantity)) for quantity in quantities]
-        batch = max(len(table) for table in tables)
-        return torch.cat([table.expand(batch, -1, -1) for table in tables], dim=1)
+        return join([plan.readout(getattr(self, quantity)) for quantity in quantities], dim=1)
 
     def _split(
         self,
@@ -221,10 +218,3 @@ class StateSpacePrior(MarkovPrior):
             part[..., 0, :, :] for part in transition(self.A, self.W, (time - self.start)[..., 0])
         )
         return F @ self.initial @ F.mT + Q
-
-
-def _block_diagonal(first: Tensor, second: Tensor) -> Tensor:
-    pad = torch.nn.functional.pad
-    return pad(first, (0, second.shape[-1], 0, second.shape[-2])) + pad(
-        second, (first.shape[-1], 0, first.shape[-2], 0)
-    )

@@ -122,7 +122,8 @@ class WindowedPrior(StateSpacePrior):
         row = torch.zeros_like(times, dtype=torch.long) if outputs == 1 else line.arrange(given, 0)
 
         # Windows of one output close in the order they open, so they take slots in rotation.
-        slot, sources = torch.full_like(row, -1), []
+        slot = torch.full_like(row, -1)
+        sources: list[int] = []
         for output, width in enumerate(self.window):
             if width > 0:
                 own = row == output
