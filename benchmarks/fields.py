@@ -63,7 +63,7 @@ def dense_filter(model, line, values):
     joint = scipy.linalg.expm(STEP * np.block([[A, W], [0 * A, -A.swapaxes(1, 2)]]))
     F = joint[:, :depth, :depth].copy()
     Q = scipy.linalg.block_diag(*joint[:, :depth, depth:] @ F.swapaxes(1, 2))
-    initial, R = kernel.augmented().covariance.numpy(force=True)[together], NOISE * np.eye(len(H))
+    initial, R = kernel._augmented().covariance.numpy(force=True)[together], NOISE * np.eye(len(H))
 
     def times_F(X):
         return (F @ X.reshape(modes, depth, -1)).reshape(X.shape)

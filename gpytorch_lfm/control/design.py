@@ -96,7 +96,7 @@ def design_for(system: Any, kernel: LatentForceKernel, objective: Objective) -> 
             "`operating_point` is for nonlinear systems, and this one is linear. "
             "Pass the state to hold as `reference`."
         )
-    model = kernel.augmented()
+    model = kernel._augmented()
     law = design(model, objective)
     if objective.offset_free:
         warn_of_bias(model)

@@ -14,7 +14,7 @@ from .._checks import as_psd, as_tensor, check_memory
 from ..forces.field import Part, blocks_by_mode
 from ..gp.fields import state_space_field
 from ..gp.kernel import LatentForceKernel
-from ..state_space.field_dynamics import augment_part
+from ..state_space.fields.dynamics import augment_part
 from ..systems.modal import ModalSystem, each_mode
 from .design import design, design_for, warn_of_bias
 from .law import Law

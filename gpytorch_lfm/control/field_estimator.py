@@ -16,9 +16,9 @@ from torch.linalg import solve_triangular
 from .._prior import Quantity
 from ..gp.inference import is_exact
 from ..gp.problem import Problem
-from ..state_space import field_filter
-from ..state_space.field import StateSpaceField
-from ..state_space.field_survey import is_diagonal
+from ..state_space.fields import filtering
+from ..state_space.fields.prior import StateSpaceField
+from ..state_space.fields.survey import is_diagonal
 from ..systems.modal import ModalSystem, each_mode
 from .estimator import Belief, Estimator, Measurement, make_estimator
 from .sensing import Offset
@@ -81,9 +81,9 @@ class FieldEstimator(Estimator):
         F, Q = zip(*((torch.tensor(F), torch.tensor(Q)) for F, _, Q in flows), strict=True)
         mean, P = self._unpack(belief)
         if len(P) > 1:
-            mean, P = field_filter.multiply(F[0], mean), F[0] @ P @ F[0].mT + Q[0]
+            mean, P = filtering.multiply(F[0], mean), F[0] @ P @ F[0].mT + Q[0]
         else:
-            mean, P = field_filter.advance(mean, P[0], *self._dynamics.assemble(F, Q))
+            mean, P = filtering.advance(mean, P[0], *self._dynamics.assemble(F, Q))
         belief = self._pack(mean, P)
         loads = applied if self._actuators is None else self._actuators @ applied
         push = (self._physics(step)[1][..., 0].T * loads).reshape(-1)
@@ -113,9 +113,9 @@ class FieldEstimator(Estimator):
             )
         y = torch.from_numpy(values - self._offset(time, own.sites))[:, None]
         if own.U is not None and present.all():
-            readings = field_filter.Readings(own.T, own.U.mT @ y, own.noise[: len(own.T)])
+            readings = filtering.Readings(own.T, own.U.mT @ y, own.noise[: len(own.T)])
         else:
-            readings = field_filter.Readings(own.rows[present], y[present], own.noise[present])
+            readings = filtering.Readings(own.rows[present], y[present], own.noise[present])
 
         mean, P = self._unpack(belief)
         if len(P) > 1 and own.orthogonal and present.all():
@@ -124,7 +124,7 @@ class FieldEstimator(Estimator):
             gain = P[..., :1] / (P[:, :1, :1] + (noise / T.diagonal() ** 2)[:, None, None])
             P = P - gain * P[:, :1]
             return self._pack(mean + (gain * innovation[..., None]).view(-1, 1), (P + P.mT) / 2)
-        mean, P, update = field_filter.measure(mean, self._dense(P), readings, self._dynamics.seen)
+        mean, P, update = filtering.measure(mean, self._dense(P), readings, self._dynamics.seen)
         if update.L.isnan().any():
             raise ValueError(
                 "`y` measures, with no noise, what is known exactly already. "
@@ -135,7 +135,7 @@ class FieldEstimator(Estimator):
     def moments(self, belief: Belief, quantity: Quantity) -> tuple[np.ndarray, np.ndarray]:
         dynamics, (mean, P) = self._dynamics, self._unpack(belief)
         rows = dynamics.force_rows() if quantity == "force" else dynamics.readout(quantity)
-        variance = (field_filter.multiply(P, rows.mT) * rows.mT).sum(0).clamp_min(0)
+        variance = (filtering.multiply(P, rows.mT) * rows.mT).sum(0).clamp_min(0)
         return (rows @ mean)[:, 0].numpy(), variance.numpy()
 
     def covariance_shapes(self) -> list[tuple[int, ...]]:

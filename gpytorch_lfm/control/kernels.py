@@ -40,7 +40,7 @@ def started(kernel: LatentForceKernel) -> LatentForceKernel:
 def linear_model(term: Leaf) -> Augmented:
     """A term's augmented model, with its outer scale moved into the noise."""
     check_instantaneous(term.kernel)
-    model, scale = started(term.kernel).augmented(), term.scale()
+    model, scale = started(term.kernel)._augmented(), term.scale()
     for matrix in model.A, model.B, model.C, model.M:
         check_finite(matrix, "kernel", "Check its parameters.")
     if scale is None:

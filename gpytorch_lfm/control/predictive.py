@@ -76,7 +76,7 @@ class PredictiveController(Controller):
         what = f"A plan of {steps} steps for {inputs} inputs"
         check_memory(16 * (steps * inputs) ** 2, torch.device("cpu"), what, "Plan fewer `steps`.")
         with torch.no_grad():
-            dynamics = kernel.augmented()
+            dynamics = kernel._augmented()
             flow = held_step(dynamics.A, dynamics.M, law.dt)
         self._F, self._G = (as_array(part, "model").reshape(part.shape[-2:]) for part in flow)
         self._effect = _effect_of_departures(self._F, self._G, law, self._steps)

@@ -76,21 +76,21 @@ class PriorKernel(Kernel):
             )
         super().__init__(**kwargs)
         self.engine = engine
-        self.slow_paths = SlowPaths()
+        self._slow_paths = SlowPaths()
         self._columns = {"active_dims": self.active_dims}
 
     @abstractmethod
-    def prior(self, *points: Tensor) -> Prior:
+    def _prior(self, *points: Tensor) -> Prior:
         """The prior at the current parameters, valid at each of the checked ``points``."""
 
     @abstractmethod
-    def check(self, x: Tensor, name: str = "x") -> None:
+    def _check(self, x: Tensor, name: str = "x") -> None:
         """Refuse points ``(..., n, columns)`` at which the kernel is not defined."""
 
     @property
     @abstractmethod
-    def markov(self) -> bool:
-        """Whether :meth:`prior` has a state-space form."""
+    def _markov(self) -> bool:
+        """Whether :meth:`_prior` has a state-space form."""
 
     @property
     def engine(self) -> str:
@@ -142,15 +142,15 @@ class PriorKernel(Kernel):
         same = x1 is x2
         x1 = self._prepare(x1)
         x2 = x1 if same else self._prepare(x2)
-        prior = self.prior(x1) if same else self.prior(x1, x2)
+        prior = self._prior(x1) if same else self._prior(x1, x2)
         if diag:
             return refuse_overflow(self._diagonal(prior, x1, x2), "variance").to(dtype)
         if isinstance(prior, MarkovPrior):
-            return PriorOperator.of(prior, x1, x2, dtype=dtype, slow_paths=self.slow_paths)
+            return PriorOperator.of(prior, x1, x2, dtype=dtype, slow_paths=self._slow_paths)
         return dense_covariance(prior, x1, x2, batch=self.batch_shape).to(dtype)
 
     def prediction_strategy(self, *args: Any) -> DefaultPredictionStrategy:
-        return ExactStrategy(*args) if self.markov else super().prediction_strategy(*args)
+        return ExactStrategy(*args) if self._markov else super().prediction_strategy(*args)
 
     def __add__(self, other: Kernel) -> Kernel:
         return SumKernel(*super().__add__(other).kernels)
@@ -201,7 +201,7 @@ class PriorKernel(Kernel):
 
     def _prepare(self, x: Tensor, name: str = "x") -> Tensor:
         x = x.double()
-        self.check(x, name)
+        self._check(x, name)
         if self._batch_shape:
             x = x.expand(*np.broadcast_shapes(self._batch_shape, x.shape[:-2]), -1, -1)
         return x
@@ -237,4 +237,4 @@ def is_markov(kernel: Kernel) -> bool:
         return is_markov(kernel.base_kernel)
     if isinstance(kernel, AdditiveKernel):
         return all(map(is_markov, kernel.kernels))
-    return isinstance(kernel, PriorKernel) and kernel.markov
+    return isinstance(kernel, PriorKernel) and kernel._markov

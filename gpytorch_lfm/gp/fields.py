@@ -13,7 +13,7 @@ from ..forces.layout import Layout
 from ..forces.sde import to_sde
 from ..forces.spatial import check_temporal, separate
 from ..greens.field import GreensField
-from ..state_space.field import StateSpaceField
+from ..state_space.fields.prior import StateSpaceField
 from ..state_space.response import Signal
 from ..systems.modal import ModalSystem, each_mode
 from . import priors

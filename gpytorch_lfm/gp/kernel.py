@@ -1,6 +1,8 @@
 """The latent force kernel, and its sibling without physics."""
 
+import math
 from collections.abc import Sequence
+from functools import reduce
 from typing import Any, NamedTuple
 
 import torch
@@ -142,7 +144,7 @@ class LatentForceKernel(PriorKernel):
         self._backend = value
 
     @property
-    def markov(self) -> bool:
+    def _markov(self) -> bool:
         return self.backend == "state_space"
 
     @property
@@ -160,23 +162,31 @@ class LatentForceKernel(PriorKernel):
         x, t = (as_tensor(value, name) for value, name in ((x, "x"), (t, "t")))
         x, t = (self._active(points) for points in (x, t))
         x, t = self._prepare(x), self._prepare(t, "t")
-        return dense_covariance(self.prior(x, t), x, t, "output", "force").to(dtype)
+        return dense_covariance(self._prior(x, t), x, t, "output", "force").to(dtype)
 
     def state_space(self) -> StateSpace:
         """The augmented model ``A, B, C, M``: physical state first, driven by unit white noise."""
-        model = self.augmented()
-        return StateSpace(*(m.to(self.dtype) for m in (model.A, model.B, model.C, model.M)))
+        model = self._augmented()
+        dtype = reduce(torch.promote_types, (p.dtype for p in self.parameters()), torch.float32)
+        return StateSpace(*(m.to(dtype) for m in (model.A, model.B, model.C, model.M)))
 
-    def augmented(self) -> Augmented:
+    def _augmented(self) -> Augmented:
         return priors.build_augmented(self.system, self)
 
-    def prior(self, *points: Tensor) -> Prior:
+    def _prior(self, *points: Tensor) -> Prior:
         return priors.build_prior(self.system, self, points[0])
 
-    def check(self, x: Tensor, name: str = "x") -> None:
-        first, _ = time_range(x, name)
+    def _check(self, x: Tensor, name: str = "x") -> None:
+        first, last = time_range(x, name)
         priors.check_points(self.system, x)
         reach = max(self.window or [0.0])
+        if self.window is not None and first <= last:
+            shortest = min(width for width in self.window if width > 0)
+            if shortest < 1e4 * math.ulp(max(-first, last)):
+                raise ValueError(
+                    f"`window` is {shortest:g}, too short for float64 to resolve at the times in "
+                    f"`{name}`. Measure time from a nearer origin, or leave the window out."
+                )
         if self.start is not None and first - reach < self.start:
             reaching = f", whose window opens at {first - reach:.15g}" if reach else ""
             rounded = first == torch.tensor(self.start, dtype=torch.float32, device="cpu").item()
@@ -210,7 +220,7 @@ class StateSpaceKernel(PriorKernel):
         **kwargs: GPyTorch's ``batch_shape`` and ``active_dims``.
     """
 
-    markov = True
+    _markov = True
 
     def __init__(
         self,
@@ -232,14 +242,14 @@ class StateSpaceKernel(PriorKernel):
     def is_stationary(self) -> bool:
         return self.base_kernel.is_stationary
 
-    def prior(self, *points: Tensor) -> Prior:
+    def _prior(self, *points: Tensor) -> Prior:
         start = torch.stack([x.detach().min() for x in points if x.numel()]).min()
         sde = to_sde(self.base_kernel, start, self.pade_order, self._column)
         model = without_physics(sde)
         model = model._replace(force=model.state)  # no rows: with no physics there is no force
         return StateSpacePrior.of(model, None if sde.stationary else start, self.engine)
 
-    def check(self, x: Tensor, name: str = "x") -> None:
+    def _check(self, x: Tensor, name: str = "x") -> None:
         time_range(x, name)
         if x.shape[-1] != 1:
             raise ValueError(

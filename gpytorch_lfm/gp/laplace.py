@@ -260,5 +260,5 @@ class NonlinearProblem(LaplaceProblem):
     def _checked(self, x: Tensor) -> Tensor:
         """Points as the kernel takes them."""
         points = self._kernel_call(self._evaluate(x)).x1.detach().double()
-        self.kernel.check(points)
+        self.kernel._check(points)
         return points

@@ -252,7 +252,7 @@ def _lay_out(
         x = x[..., None]  # a batch of series, each with its own times
     for leaf in leaves(kernel):
         if isinstance(leaf.kernel, PriorKernel):
-            leaf.kernel.check(leaf.columns(x), times)
+            leaf.kernel._check(leaf.columns(x), times)
     active = x if kernel.active_dims is None else x[..., kernel.active_dims]
     n, width = x.shape[-2], kernel.num_outputs_per_input(active, active)
     if width == 1 and y.shape[-2:] == (n, 1):

@@ -22,7 +22,8 @@ def residuals(distribution: MultivariateNormal, values: Tensor) -> Tensor:
 
 def dense_solver(covariance: LinearOperator, values: Tensor) -> DenseSolver:
     """Factorise any covariance, once it is known to fit in memory."""
-    check_dense(*covariance.matrix_shape, covariance.batch_shape, values.device)
+    rows, columns = covariance.matrix_shape
+    check_dense(rows, columns, covariance.batch_shape, values.device)
     return DenseSolver(covariance.to_dense(), values)
 
 

@@ -336,6 +336,11 @@ class NoisyOperator(AddedDiagLinearOperator):
     def _columns_first(self, rhs: Tensor) -> Tensor:
         """Right-hand sides as one more batch axis, in front of all others."""
         columns = rhs.double()[:, None] if rhs.dim() == 1 else rhs.double()
+        if columns.shape[-2] != self.shape[-1]:
+            raise ValueError(
+                f"The right-hand side has {columns.shape[-2]} rows, and the covariance "
+                f"{self.shape[-1]}. Pass one value for each of its rows."
+            )
         missing = max(0, self.dim() - columns.dim())
         return columns[(None,) * missing].movedim(-1, 0)
 

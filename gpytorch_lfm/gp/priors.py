@@ -75,5 +75,5 @@ def build_prior(system: System, kernel: "LatentForceKernel", x: Tensor) -> Prior
         forces = list(kernel.forces)
         return GreensPrior(system.matrices(), forces, kernel.start, kernel.initial_covariance)
     start = None if kernel.start is None else x.new_tensor(kernel.start, dtype=torch.float64)
-    prior = StateSpacePrior.of(kernel.augmented(), start, kernel.engine)
+    prior = StateSpacePrior.of(kernel._augmented(), start, kernel.engine)
     return prior if kernel.window is None else WindowedPrior.over(prior, kernel.window)

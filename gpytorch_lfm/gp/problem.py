@@ -43,8 +43,8 @@ def in_float64(model: ExactGP) -> ExactGP:
         for tensor in held:
             if isinstance(tensor, Tensor):
                 stand_ins[id(tensor)] = tensor.double() if tensor.is_floating_point() else tensor
-        if hasattr(module, "slow_paths"):
-            stand_ins[id(module.slow_paths)] = module.slow_paths
+        if hasattr(module, "_slow_paths"):
+            stand_ins[id(module._slow_paths)] = module._slow_paths
     return deepcopy(model, stand_ins)
 
 

@@ -3,6 +3,7 @@
 from functools import cached_property
 from typing import Any
 
+from gpytorch import settings
 from gpytorch.distributions import MultivariateNormal
 from gpytorch.likelihoods import Likelihood
 from gpytorch.models.exact_prediction_strategies import DefaultPredictionStrategy
@@ -31,8 +32,8 @@ class ExactStrategy(DefaultPredictionStrategy):
         likelihood: Likelihood,
     ) -> None:
         super().__init__(train_inputs, train_prior_dist, train_labels, likelihood)
-        self._residuals = residuals(train_prior_dist, train_labels).detach()
-        self._noise = noise_operator(likelihood, train_prior_dist, train_inputs).detach()
+        self._residuals = _kept(residuals(train_prior_dist, train_labels))
+        self._noise = _kept(noise_operator(likelihood, train_prior_dist, train_inputs))
 
     def exact_prediction(
         self, test_mean: Tensor, test_test_covar: LinearOperator, test_train_covar: LinearOperator
@@ -66,4 +67,9 @@ class ExactStrategy(DefaultPredictionStrategy):
 
     @cached_property
     def _solver(self) -> DenseSolver:
-        return dense_solver(self.lik_train_train_covar.detach(), self._residuals)
+        return dense_solver(_kept(self.lik_train_train_covar), self._residuals)
+
+
+def _kept(cache: Any) -> Any:
+    """As in GPyTorch, a cache carries gradients only under ``detach_test_caches(False)``."""
+    return cache.detach() if settings.detach_test_caches.on() else cache

@@ -57,8 +57,8 @@ def joint_prior(terms: Sequence[Leaf], *points: Tensor) -> tuple[Prior, list[Ten
         chosen.append(own)
         if isinstance(term.kernel, PriorKernel):
             for x in own:
-                term.kernel.check(x)
-            priors.append(term.kernel.prior(*own))
+                term.kernel._check(x)
+            priors.append(term.kernel._prior(*own))
         else:
             priors.append(_StockPrior(term.kernel))
 
@@ -68,8 +68,8 @@ def joint_prior(terms: Sequence[Leaf], *points: Tensor) -> tuple[Prior, list[Ten
     if total is not None:
         return total, chosen[0]
     for term in terms:
-        if isinstance(term.kernel, PriorKernel) and term.kernel.markov:
-            term.kernel.slow_paths.warn()
+        if isinstance(term.kernel, PriorKernel) and term.kernel._markov:
+            term.kernel._slow_paths.warn()
     return _DenseSum(terms, priors), list(points)
 
 

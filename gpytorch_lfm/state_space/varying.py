@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..linalg.exponential import expand
-from .engines.scan_lanes import T, mul, sandwich
+from .engines.scan.lanes import T, mul, sandwich
 
 
 def unit_flows(A: Tensor, W: Tensor, b: Tensor) -> tuple[Tensor, Tensor, Tensor]:

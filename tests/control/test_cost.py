@@ -45,7 +45,7 @@ def monte_carlo(kernel, law, noise, dt, goal, paths=3000, steps=100, parts=10):
     Q = F @ loan[:d, d:]
     values, vectors = np.linalg.eigh(Q)
     root = vectors * values.clip(0) ** 0.5
-    P = kernel.augmented().covariance.numpy(force=True)
+    P = kernel._augmented().covariance.numpy(force=True)
     g, estimate, total = rng.multivariate_normal(np.zeros(d), P, paths), np.zeros((paths, d)), 0
     for step in range(steps):
         if noise is None:

@@ -105,7 +105,7 @@ def test_lasting_forces_get_the_limit_of_the_finite_horizon(force, dt):
 
 def settle(kernel, law, force, t=0.0):
     """The plant's equilibrium under a constant force, which is the model's last state."""
-    model = kernel.augmented()
+    model = kernel._augmented()
     A, M, K = (x.numpy(force=True) for x in (model.A, model.M, law.gain))
     g = np.zeros(len(A))
     g[-1] = force / model.force[0, -1].item()
@@ -189,7 +189,7 @@ def test_batches_of_models_and_costs(options):
 def test_units_do_not_matter(seed, options):
     rng = np.random.default_rng(seed)
     kernel, X, U = random_problem(seed)
-    model, d = kernel.augmented(), kernel.augmented().A.shape[-1]
+    model, d = kernel._augmented(), kernel._augmented().A.shape[-1]
     state = torch.tensor(np.r_[10.0 ** rng.uniform(-28, 28, 4), np.ones(d - 4)])
     inputs, time = torch.tensor(10.0 ** rng.uniform(-28, 28, 2)), 10.0 ** rng.uniform(-9, 9)
     rescaled = model._replace(

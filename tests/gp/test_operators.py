@@ -321,3 +321,12 @@ def test_samples_that_cannot_fit_in_memory_are_refused():
     prior = spring()(torch.arange(1e5)).evaluate_kernel()
     with pytest.raises(ValueError, match="fewer times, samples or states"):
         prior.zero_mean_mvn_samples(10**9)
+
+
+def test_predictions_carry_every_gradient_when_caches_are_not_detached():
+    (t, y), found = series(), []
+    for backend in ("state_space", "greens"):
+        model = StockGP(t, y, spring(backend=backend), mean=ConstantMean()).eval()
+        with gpytorch.settings.detach_test_caches(False):
+            found.append(gradients(model(t[:3] + 0.1).mean, model))
+    assert_close(*found)

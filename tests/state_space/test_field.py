@@ -7,8 +7,8 @@ from gpytorch.kernels import MaternKernel, RBFKernel, ScaleKernel
 
 import gpytorch_lfm as lfm
 from gpytorch_lfm._prior import QUANTITIES, Data
-from gpytorch_lfm.state_space import field_filter, field_solvers
-from gpytorch_lfm.state_space.field_solvers import CoupledSolver, SplitSolver
+from gpytorch_lfm.state_space.fields import filtering, solvers
+from gpytorch_lfm.state_space.fields.solvers import CoupledSolver, SplitSolver
 from tests.gp.field_cases import (
     SQUARE,
     anywhere,
@@ -35,7 +35,7 @@ CASES = [
 
 @pytest.fixture(autouse=True)
 def _treat_every_field_as_large(monkeypatch):
-    monkeypatch.setattr(field_solvers, "_FEW_STATES", 0)
+    monkeypatch.setattr(solvers, "_FEW_STATES", 0)
 
 
 def likelihood_and_gradients(model, *extra):
@@ -50,7 +50,7 @@ def dense_data(kind, layout):
     model = make_model(kind, layout)
     x, y = model.train_inputs[0], model.train_targets
     K = make_kernel(kind, "greens")(x).to_dense().detach() + 0.1 * torch.eye(len(x))
-    return model.covar_module.prior(x), Data(x, y, torch.tensor(0.1).expand(len(x))), K
+    return model.covar_module._prior(x), Data(x, y, torch.tensor(0.1).expand(len(x))), K
 
 
 @pytest.mark.parametrize(("kind", "layout"), CASES)
@@ -69,8 +69,8 @@ def test_backends_agree(kind, layout):
 @pytest.mark.parametrize(("kind", "layout"), CASES[1:])
 def test_small_fields_give_the_same_evidence_on_the_ordinary_engines(kind, layout, monkeypatch):
     expected = likelihood_and_gradients(make_model(kind, layout))
-    monkeypatch.setattr(field_solvers, "_FEW_STATES", 99)
-    monkeypatch.setattr(field_solvers, "_FEW_SENSORS", 99)
+    monkeypatch.setattr(solvers, "_FEW_STATES", 99)
+    monkeypatch.setattr(solvers, "_FEW_SENSORS", 99)
     for pair in zip(likelihood_and_gradients(make_model(kind, layout)), expected, strict=True):
         assert_close(*pair)
 
@@ -121,7 +121,7 @@ def test_a_grid_given_in_float32_still_splits():
     x = make_points("orthogonal").float().double()
     y, noise = torch.randn(len(x)), torch.tensor(0.1).expand(len(x))
     kernel = make_kernel("heat")
-    solver = kernel.prior(x).solver(x, y[None], noise)
+    solver = kernel._prior(x).solver(x, y[None], noise)
     assert type(solver) is SplitSolver
     dense = CoupledSolver(solver.dynamics, solver.survey, None, "auto")
     for pair in zip(solver.evidence(), dense.evidence(), strict=True):
@@ -132,7 +132,7 @@ def test_a_grid_given_in_float32_still_splits():
 def test_gradients_in_values_noises_and_points(layout):
     x = make_points(layout)
     inputs = x, torch.randn(len(x)), torch.full((len(x),), 0.1)
-    prior, dense = make_kernel("heat").prior(x), make_kernel("heat", "greens").prior(x)
+    prior, dense = make_kernel("heat")._prior(x), make_kernel("heat", "greens")._prior(x)
     for wanted in (1, 2), (0,):
         x, y, noise = (item.clone().requires_grad_(i in wanted) for i, item in enumerate(inputs))
         leaves = [(x, y, noise)[i] for i in wanted]
@@ -159,7 +159,7 @@ def test_gradient_of_the_posterior_in_its_points(layout):
 
 def test_recomputing_covariances_changes_no_gradient(monkeypatch):
     expected = likelihood_and_gradients(make_model("mixed", "moving"))
-    monkeypatch.setattr(field_filter, "_TAPE", 100)
+    monkeypatch.setattr(filtering, "_TAPE", 100)
     for pair in zip(likelihood_and_gradients(make_model("mixed", "moving")), expected, strict=True):
         assert_close(*pair, 1e-12)
 
@@ -167,7 +167,7 @@ def test_recomputing_covariances_changes_no_gradient(monkeypatch):
 @pytest.mark.parametrize("kind", ["wave", "exact", "mixed"])
 def test_products_and_draws_have_the_covariance(kind):
     x = make_points("moving")[:4]
-    prior, dense = make_kernel(kind).prior(x), make_kernel(kind, "greens").prior(x)
+    prior, dense = make_kernel(kind)._prior(x), make_kernel(kind, "greens")._prior(x)
     vectors = torch.randn(4, 2)
     assert_close(prior.multiply(x[:3], x, vectors), dense.covariance(x[:3], x) @ vectors)
     with torch.no_grad():
@@ -234,7 +234,7 @@ def test_a_growing_field_stays_exact_over_a_long_run():
     heat = lfm.Heat(0.01, -2.0, [(0, 2)], 3)
     kernel = lfm.LatentForceKernel(heat, product(1), start=0, backend="state_space")
     x = at_every(torch.arange(300) / 2, midpoints([(0, 2)], [4]))
-    solver = kernel.prior(x).solver(x, torch.randn(1, len(x)), torch.tensor(0.1).expand(len(x)))
+    solver = kernel._prior(x).solver(x, torch.randn(1, len(x)), torch.tensor(0.1).expand(len(x)))
     dense = CoupledSolver(solver.dynamics, solver.survey, torch.zeros(1), "auto")
     for pair in zip(dense.evidence(), solver.evidence(), strict=True):
         assert_close(*pair)
@@ -242,7 +242,7 @@ def test_a_growing_field_stays_exact_over_a_long_run():
 
 def test_no_data_leaves_the_prior():
     x = make_points("fixed")
-    prior = make_kernel("heat").prior(x)
+    prior = make_kernel("heat")._prior(x)
     data = Data(x, torch.full((len(x),), torch.nan), torch.ones(len(x)))
     assert prior.evidence(data) == (0, 0)
     assert_close(prior.condition(data, x, ["force"])[0].variance[:, 0], prior.variance(x, "force"))

@@ -74,6 +74,8 @@ def test_refusals():
     kernel = _kernel(backend="state_space", window=WINDOW, start=0.0)
     with pytest.raises(ValueError, match=r"window opens at -0\.3"):
         lfm.LatentForceGP([0.5, 2.0], np.zeros((2, 2)), kernel)
+    with pytest.raises(ValueError, match="too short for float64"):
+        lfm.LatentForceGP([1.7e9], np.zeros((1, 2)), _kernel(backend="state_space", window=1e-8))
     with pytest.raises(ValueError, match="overlap"):
         lfm.log_marginal_likelihood(
             lfm.LatentForceGP(np.linspace(1, 1.5, 200), np.zeros((200, 2)), kernel)

@@ -121,7 +121,7 @@ class Objective:
         """A kernel warns of a slow path only once, and most trials' warnings are dropped."""
         for module in self.model.modules():
             if isinstance(module, PriorKernel):
-                module.slow_paths = SlowPaths()
+                module._slow_paths = SlowPaths()
 
     def _twin(self) -> "Objective":
         """An objective in the same coordinates, with a model of its own."""

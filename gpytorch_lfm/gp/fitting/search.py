@@ -87,7 +87,7 @@ class Search:
         if not is_exact(model):
             return _LAPLACE
         effort = _FIELD if self._starts.is_field else _THOROUGH
-        markov = any(isinstance(part, PriorKernel) and part.markov for part in model.modules())
+        markov = any(isinstance(part, PriorKernel) and part._markov for part in model.modules())
         return effort if markov else effort._replace(values=_DENSE_VALUES)
 
     def _parts(self) -> Iterator[tuple[Objective, float]]:

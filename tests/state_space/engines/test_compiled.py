@@ -13,7 +13,8 @@ from gpytorch_lfm.state_space.engines import scan, tabulator
 from tests.state_space import dense
 
 pytest.importorskip("numba")
-from gpytorch_lfm.state_space.engines import compiled, compiled_threads
+from gpytorch_lfm.state_space.engines import compiled
+from gpytorch_lfm.state_space.engines.compiled import threads as compiled_threads
 
 
 @pytest.fixture(params=["any size", "fixed size"])

@@ -1,7 +1,7 @@
 import pytest
 
 numba = pytest.importorskip("numba")
-from gpytorch_lfm.state_space.engines import compiled_llvm  # noqa: E402
+from gpytorch_lfm.state_space.engines.compiled import llvm  # noqa: E402
 
 
 @pytest.fixture
@@ -9,15 +9,15 @@ def compile_anew(tmp_path, monkeypatch):
     """Define a cached function in a package of its own, as a new process would."""
     source = tmp_path / "compiled_double.py"
     source.write_text("def double(x):\n    return 2 * x\n")
-    monkeypatch.setattr(compiled_llvm, "__file__", str(source))
+    monkeypatch.setattr(llvm, "__file__", str(source))
     monkeypatch.setattr(numba.config, "CACHE_DIR", "")
     for name in "HOME", "XDG_CACHE_HOME":
         monkeypatch.setenv(name, str(tmp_path / "home"))
 
     def compile_anew():
-        namespace = {"__name__": compiled_llvm.__name__}
+        namespace = {"__name__": llvm.__name__}
         exec(compile(source.read_text(), source, "exec"), namespace)
-        double = compiled_llvm.cached(namespace["double"])
+        double = llvm.cached(namespace["double"])
         assert double(21) == 42
         return "loaded" if double.stats.cache_hits else "compiled"
 

@@ -3,8 +3,8 @@ import torch
 
 from gpytorch_lfm.state_space import engines
 from gpytorch_lfm.state_space.chain import Chain
-from gpytorch_lfm.state_space.engines import scan_lanes
-from gpytorch_lfm.state_space.engines.scan_blocks import Blocks
+from gpytorch_lfm.state_space.engines.scan import lanes as scan_lanes
+from gpytorch_lfm.state_space.engines.scan.blocks import Blocks
 from tests.state_space import dense
 
 

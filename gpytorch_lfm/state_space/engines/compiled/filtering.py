@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .compiled_algebra import (
+from .algebra import (
     Array,
     Size,
     add,
@@ -25,8 +25,8 @@ from .compiled_algebra import (
     symmetrise,
     transpose,
 )
-from .compiled_llvm import cached, helper, inlined
-from .compiled_table import local_line, polynomial, read_line
+from .llvm import cached, helper, inlined
+from .table import local_line, polynomial, read_line
 
 # A covariance has converged once it is back within one rounding error for each step of where it
 # stood at least this many steps before.

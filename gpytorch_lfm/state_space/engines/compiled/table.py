@@ -10,8 +10,8 @@ from functools import lru_cache, partial
 
 import numpy as np
 
-from .compiled_algebra import Array, Size
-from .compiled_llvm import LANES, helper, load, multiply_add, scratch, store, zeros
+from .algebra import Array, Size
+from .llvm import LANES, helper, load, multiply_add, scratch, store, zeros
 
 
 def line_length(d: int) -> int:

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .compiled_algebra import (
+from .algebra import (
     Array,
     Size,
     add,
@@ -27,9 +27,9 @@ from .compiled_algebra import (
     pick,
     symmetrise,
 )
-from .compiled_filter import Estimates, Gaussian, Steps, Workspace, filter_segment, read_out, select
-from .compiled_llvm import cached, helper
-from .compiled_table import add_powers, local_line, slope, write_line
+from .filtering import Estimates, Gaussian, Steps, Workspace, filter_segment, read_out, select
+from .llvm import cached, helper
+from .table import add_powers, local_line, slope, write_line
 
 
 class Gradients(NamedTuple):

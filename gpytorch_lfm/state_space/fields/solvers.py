@@ -11,14 +11,14 @@ import torch
 from torch import Tensor
 from torch.linalg import solve_triangular
 
-from .._checks import check_memory, read
-from .._prior import Data, Moments, Quantity
-from ..forces.field import recomputed, spread_of, synthesise
-from ..forces.layout import Layout, distinct
-from . import field_filter
-from .field_dynamics import FieldDynamics
-from .field_survey import Survey
-from .prior import StateSpacePrior
+from ..._checks import check_memory, read
+from ..._prior import Data, Moments, Quantity
+from ...forces.field import recomputed, spread_of, synthesise
+from ...forces.layout import Layout, distinct
+from ..prior import StateSpacePrior
+from . import filtering
+from .dynamics import FieldDynamics
+from .survey import Survey
 
 # With no more states than this, and this many sensors at an instant, a step costs less than the
 # Python that would call BLAS for it. The ordinary engines are then several times faster.
@@ -139,7 +139,7 @@ class CoupledSolver:
         if self.small:
             quadratic, logdet = self._evidence_as_chain()
         else:
-            quadratic, logdet, _, _ = field_filter.evidence(*self._plan(None, self.projected)[0])
+            quadratic, logdet, _, _ = filtering.evidence(*self._plan(None, self.projected)[0])
         return quadratic + more[0], logdet + more[1]
 
     def solve(self) -> tuple[Tensor, Tensor]:
@@ -147,7 +147,7 @@ class CoupledSolver:
         self._check_smoother(0, projected=False)
 
         def run() -> tuple[Tensor, Tensor]:
-            steps = field_filter.smooth(*plan, self.dynamics.readout("output"), wanted)
+            steps = filtering.smooth(*plan, self.dynamics.readout("output"), wanted)
             return self._by_value([step.solved for step in steps if step.solved][::-1], 0.0)
 
         return recomputed(run)
@@ -159,7 +159,7 @@ class CoupledSolver:
         self._check_smoother(sum(wanted) * len(readout), self.projected)
 
         def run() -> list[Moments]:
-            steps = field_filter.smooth(*plan, readout, wanted)
+            steps = filtering.smooth(*plan, readout, wanted)
             # The smoother need go back no further than the earliest time that is asked for.
             found = islice((step.moments for step in steps if step.moments), sum(wanted))
             return self._read(found, layouts, quantities, backwards=True)
@@ -174,7 +174,7 @@ class CoupledSolver:
         innovations = []
 
         def estimates() -> Iterable[tuple[Tensor, Tensor]]:
-            for step, want in zip(field_filter.sweep(*plan), wanted, strict=True):
+            for step, want in zip(filtering.sweep(*plan), wanted, strict=True):
                 if step.update is not None:
                     L, _, w = step.update
                     innovations.append((L @ w, L.square().sum(-1)))
@@ -187,7 +187,7 @@ class CoupledSolver:
     def final(self) -> tuple[Tensor, Tensor]:
         """The mean at the last time, in the filter's order, and the covariance as one block."""
         last = self.survey.x[:, 0].amax(0, keepdim=True)
-        _, _, mean, covariance = field_filter.evidence(*self._plan(last, self.projected)[0])
+        _, _, mean, covariance = filtering.evidence(*self._plan(last, self.projected)[0])
         return mean.mT, (covariance + covariance.mT)[None] / 2
 
     def _evidence_as_chain(self) -> tuple[Tensor, Tensor]:
@@ -199,7 +199,7 @@ class CoupledSolver:
 
     def _plan(
         self, wanted: Tensor | None, projected: bool
-    ) -> tuple[tuple[FieldDynamics, Tensor, field_filter.Schedule, int], list[bool]]:
+    ) -> tuple[tuple[FieldDynamics, Tensor, filtering.Schedule, int], list[bool]]:
         """The filter's arguments for the data's and the wanted times, and which are wanted."""
         measured = self.survey.layout.times
         times, index = distinct(measured if wanted is None else torch.cat([measured, wanted]))
@@ -267,4 +267,4 @@ class CoupledSolver:
     def _check_smoother(self, read_rows: int, projected: bool) -> None:
         layout = self.survey.layout
         measured = len(layout.times) * self.dynamics.count if projected else len(layout.instant)
-        field_filter.check_smoother_memory(self.dynamics, layout.times, measured + read_rows)
+        filtering.check_smoother_memory(self.dynamics, layout.times, measured + read_rows)

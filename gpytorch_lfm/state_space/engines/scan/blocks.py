@@ -21,11 +21,11 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from ..._checks import read
-from ...linalg.recurrence import associative_scan
-from ..chain import Chain
-from .scan_lanes import Layout, T, mul
-from .scan_passes import Chunk, cut, forward
+from ...._checks import read
+from ....linalg.recurrence import associative_scan
+from ...chain import Chain
+from .lanes import Layout, T, mul
+from .passes import Chunk, cut, forward
 
 _CLOSE = 1e-10  # a relative miss that counts as none
 _ROUND_OFF = 1e-3  # the largest that can be put down to round-off, once it has stopped falling

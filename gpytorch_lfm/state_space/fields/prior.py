@@ -10,17 +10,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._checks import read
-from .._prior import Data, MarkovPrior, Moments, Quantity, map_leaves
-from ..forces.algebra import scale
-from ..forces.augment import Augmented
-from ..forces.field import Field, ModalPrior, Part, synthesise, unexpanded
-from ..forces.sde import SDE
-from ..linalg.roots import psd_root
-from .field_dynamics import FieldDynamics, augment_part
-from .field_solvers import CoupledSolver, SplitSolver
-from .field_survey import Survey
-from .prior import _VAST, StateSpacePrior
+from ..._checks import read
+from ..._prior import Data, MarkovPrior, Moments, Quantity, map_leaves
+from ...forces.algebra import scale
+from ...forces.augment import Augmented
+from ...forces.field import Field, ModalPrior, Part, synthesise, unexpanded
+from ...forces.sde import SDE
+from ...linalg.roots import psd_root
+from ..prior import _VAST, StateSpacePrior
+from .dynamics import FieldDynamics, augment_part
+from .solvers import CoupledSolver, SplitSolver
+from .survey import Survey
 
 Solver = SplitSolver | CoupledSolver
 

@@ -1,8 +1,8 @@
 """The compiled CPU engine: sequential loops in Numba, behind the ``Engine`` protocol.
 
-This module turns tensors into arrays and back. The loops are in ``compiled_filter`` and
-``compiled_smoother``, their transitions in ``compiled_pieces`` and ``compiled_table``, their matrix
-products in ``compiled_algebra``, and the sharing of work in ``compiled_threads``.
+This module turns tensors into arrays and back. The loops are in ``filtering`` and
+``smoothing``, their transitions in ``pieces`` and ``table``, their matrix
+products in ``algebra``, and the sharing of work in ``threads``.
 """
 
 import math
@@ -13,14 +13,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._checks import check_memory
-from ..chain import Chain, Filtered, Smoothed
-from .compiled_algebra import Array, Size
-from .compiled_filter import Estimates, Gaussian, Steps, Tape, Workspace, forward
-from .compiled_pieces import expand_pieces, reverse_pieces
-from .compiled_smoother import Gradients, backward
-from .compiled_table import aligned_zeros, line_length, tabulate, untabulate
-from .compiled_threads import share
+from ...._checks import check_memory
+from ...chain import Chain, Filtered, Smoothed
+from .algebra import Array, Size
+from .filtering import Estimates, Gaussian, Steps, Tape, Workspace, forward
+from .pieces import expand_pieces, reverse_pieces
+from .smoothing import Gradients, backward
+from .table import aligned_zeros, line_length, tabulate, untabulate
+from .threads import share
 
 # From this many steps on, a small state gets code of its own, at some seconds once for each size.
 _SPECIALISE = 5000

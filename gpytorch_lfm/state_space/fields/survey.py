@@ -11,11 +11,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._checks import read
-from .._prior import Data
-from ..forces.layout import Layout
-from ..systems.modes import Modes
-from .field_filter import Readings, Schedule
+from ..._checks import read
+from ..._prior import Data
+from ...forces.layout import Layout
+from ...systems.modes import Modes
+from .filtering import Readings, Schedule
 
 
 class Projection(NamedTuple):

@@ -14,15 +14,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._checks import check_memory, read
-from .._prior import Quantity
-from ..forces.algebra import join
-from ..forces.augment import Augmented, augment
-from ..forces.field import Field, Part
-from ..forces.layout import distinct
-from ..forces.sde import SDE
-from ..linalg.exponential import transition
-from ..linalg.roots import psd_root
+from ..._checks import check_memory, read
+from ..._prior import Quantity
+from ...forces.algebra import join
+from ...forces.augment import Augmented, augment
+from ...forces.field import Field, Part
+from ...forces.layout import distinct
+from ...forces.sde import SDE
+from ...linalg.exponential import transition
+from ...linalg.roots import psd_root
 
 
 def augment_part(part: Part, sdes: Sequence[SDE], stationary: bool) -> Augmented:

@@ -12,8 +12,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._checks import check_memory
-from ..chain import Chain
+from ...._checks import check_memory
+from ...chain import Chain
 
 _SMALL = 6  # above this state size, BLAS on each matrix beats vector operations across lanes
 _NARROW = 256  # up to this many lanes, the number of calls matters more than their work

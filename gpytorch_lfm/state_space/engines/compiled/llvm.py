@@ -32,7 +32,7 @@ _OPTIONS: dict[str, Any] = {
 def cached(function: Callable) -> Any:
     """Compile on the first call, keep the code on disk, and run without the interpreter's lock."""
     # Numba watches only the function's own file. A new name also retires code with old helpers.
-    sources = b"".join(map(Path.read_bytes, sorted(Path(__file__).parent.glob("compiled_*.py"))))
+    sources = b"".join(map(Path.read_bytes, sorted(Path(__file__).parent.glob("*.py"))))
     function.__qualname__ += "_" + hashlib.sha256(sources).hexdigest()[:8]
     try:
         return numba.njit(function, cache=True, nogil=True, **_OPTIONS)

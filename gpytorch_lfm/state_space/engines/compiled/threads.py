@@ -17,7 +17,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from .compiled_filter import Gaussian
+from .filtering import Gaussian
 
 Result = TypeVar("Result")
 

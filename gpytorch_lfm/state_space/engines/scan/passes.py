@@ -15,8 +15,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..chain import Chain
-from .scan_lanes import Layout, Lookup, T, mul, sandwich
+from ...chain import Chain
+from .lanes import Layout, Lookup, T, mul, sandwich
 
 
 class Chunk(NamedTuple):

@@ -14,7 +14,7 @@ from typing import Any
 import numba
 import numpy as np
 
-from .compiled_llvm import LANES, helper, load, multiply_add, scratch, store, zeros
+from .llvm import LANES, helper, load, multiply_add, scratch, store, zeros
 
 Array = np.ndarray
 Size = tuple[int, ...] | Array

@@ -5,8 +5,8 @@ thousand steps. Each piece begins where the one before it ends, at the sum of it
 F' = A F and Q' = A Q + Q Aᵀ + W give each coefficient from the last.
 """
 
-from .compiled_algebra import Array, add, assign, copy, multiply, pick, transpose
-from .compiled_llvm import cached, helper
+from .algebra import Array, add, assign, copy, multiply, pick, transpose
+from .llvm import cached, helper
 
 
 @cached

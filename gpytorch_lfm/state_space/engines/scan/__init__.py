@@ -1,7 +1,7 @@
 """The torch engine: a blocked parallel scan that runs on any device.
 
-Time is cut into blocks that are filtered side by side (``scan_lanes``, ``scan_passes``) and
-joined by a tree scan (``scan_blocks``). Everything here but :func:`gradient` is differentiable.
+Time is cut into blocks that are filtered side by side (``lanes``, ``passes``) and
+joined by a tree scan (``blocks``). Everything here but :func:`gradient` is differentiable.
 """
 
 from collections.abc import Sequence
@@ -9,10 +9,10 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ..chain import Chain, Filtered, Smoothed
-from .scan_blocks import Blocks
-from .scan_lanes import Layout, T, mul
-from .scan_passes import Chunk, backward, forward
+from ...chain import Chain, Filtered, Smoothed
+from .blocks import Blocks
+from .lanes import Layout, T, mul
+from .passes import Chunk, backward, forward
 
 
 def evidence(chain: Chain, keep: bool) -> tuple[Tensor, Tensor, Blocks | None]:

@@ -21,8 +21,8 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 from torch.linalg import solve_triangular
 
-from .._checks import check_memory, read
-from ..forces.field import recomputed
+from ..._checks import check_memory, read
+from ...forces.field import recomputed
 
 # Above this many numbers, the gradient keeps only every √n-th covariance and recomputes the rest.
 _TAPE = 2e8

@@ -1,0 +1,1 @@
+"""Inference for fields, which uses their modes' block structure."""
