@@ -38,7 +38,7 @@ class Fleet(torch.nn.Module):
         self.likelihood.noise = constants["noise"]
 
     def prior(self, t):
-        covariance = self.kernel(t[..., None])
+        covariance = self.kernel(t[..., None]).evaluate_kernel()
         return gpytorch.distributions.MultivariateNormal(torch.zeros_like(t), covariance)
 
     def forward(self, t, y):
