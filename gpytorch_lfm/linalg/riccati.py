@@ -31,13 +31,17 @@ class Stretch(NamedTuple):
     def __call__(self, P: Tensor) -> Tensor:
         return symmetric(self.H + self.F.mT @ P @ _damp(self.G, P, self.F))
 
+    def then(self, second: "Stretch") -> "Stretch":
+        """This map followed by ``second``."""
+        F, G, H, F2, G2, H2 = torch.broadcast_tensors(*self, *second)
+        damped_F, damped_G = _damp(G2, H, torch.cat([F2, G2], -1)).chunk(2, -1)
+        return Stretch(
+            F @ damped_F, symmetric(G + F @ damped_G @ F.mT), symmetric(H2 + F2.mT @ H @ damped_F)
+        )
+
     def doubled(self) -> "Stretch":
         """The map applied twice."""
-        F, G, H = torch.broadcast_tensors(*self)
-        damped_F, damped_G = _damp(G, H, torch.cat([F, G], -1)).chunk(2, -1)
-        return Stretch(
-            F @ damped_F, symmetric(G + F @ damped_G @ F.mT), symmetric(H + F.mT @ H @ damped_F)
-        )
+        return self.then(self)
 
     def limit(self) -> Tensor:
         """Where repeating the map takes P = 0. It is not finite if P grows without bound."""

@@ -14,6 +14,8 @@ from typing import Any, NamedTuple, Protocol
 
 from torch import Tensor
 
+_STEPWISE = "piece", "offset", "row", "values", "noise", "drift"
+
 
 class Chain(NamedTuple):
     """A linear Gaussian state-space model with its data.
@@ -35,6 +37,15 @@ class Chain(NamedTuple):
     noise: Tensor  # (b, n), or (b, 1) if it is the same at every step
     drift: Tensor | None = None  # (b, n, d)
 
+    def between(self, begin: int, end: int) -> "Chain":
+        """These steps alone, from the same initial state."""
+        fields = {name: getattr(self, name) for name in _STEPWISE}
+        whole = self.values.shape[1]
+        cut = {
+            k: x[:, begin:end] for k, x in fields.items() if x is not None and x.shape[1] == whole
+        }
+        return self._replace(**cut)
+
 
 class Filtered(NamedTuple):
     """Estimates from the steps so far. Innovations are NaN where nothing is measured."""
@@ -54,6 +65,7 @@ class Smoothed(NamedTuple):
     variance: Tensor  # (b, m, k)
     weight: Tensor  # (b, n): K⁻¹(y − E y)
     precision: Tensor  # (b, n): the diagonal of K⁻¹
+    filtered: Tensor  # (b, m, k): the variance from the steps so far
 
 
 class Engine(Protocol):

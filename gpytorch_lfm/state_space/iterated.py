@@ -92,7 +92,8 @@ def draw(model: NonlinearSDE, linearised: Linearised, count: int, engine: str) -
         drift=noise(chain.Q[0, :, 0])[:, chain.piece[0]] + chain.drift,
         values=chain.values + chain.noise.sqrt() * torch.randn_like(chain.values.expand(count, -1)),
     )
-    return engines.smooth(shifted, model.readout[None], linearised.node_steps[None], engine).mean
+    at = linearised.node_steps[None]
+    return engines.smooth(shifted, model.readout[None], at, engine, mend=False).mean
 
 
 def _settle(

@@ -99,7 +99,8 @@ class StateSpacePrior(MarkovPrior):
     def solve(self, data: Data) -> tuple[Tensor, Tensor]:
         plan = self._plan_for(data)
         chain = plan.chain(data.values, data.noise)
-        result = engines.smooth(chain, plan.rows[:, :1], plan.line.steps(0)[:, :1], self.engine)
+        first = plan.line.steps(0)[:, :1]
+        result = engines.smooth(chain, plan.rows[:, :1], first, self.engine, mend=False)
         return (
             plan.unflat(plan.line.collect(0, result.weight)),
             plan.unflat(plan.line.collect(0, result.precision)),

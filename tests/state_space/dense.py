@@ -116,7 +116,9 @@ def smooth(chain, readout, at):
     joint = Joint(chain)
     weight = (joint.whiten * joint.white[..., None]).sum(1)
     precision = joint.whiten.square().sum(1) * joint.seen
-    return Smoothed(*_read(*joint.posterior(causal=False), readout, at), weight, precision)
+    filtered = _read(*joint.posterior(causal=True), readout, at)[1]
+    moments = _read(*joint.posterior(causal=False), readout, at)
+    return Smoothed(*moments, weight, precision, filtered)
 
 
 def _read(mean, covariance, readout, at):

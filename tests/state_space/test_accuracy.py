@@ -10,6 +10,7 @@ import torch
 from gpytorch_lfm.state_space import engines
 from gpytorch_lfm.state_space.chain import Chain
 from gpytorch_lfm.state_space.discretise import discretise
+from gpytorch_lfm.state_space.engines import two_filters
 
 N = 60
 USUAL = {"damping": 0.4, "stiffness": 2, "decay": 0.7, "density": 1, "initial": 1, "noise": 0.01}
@@ -32,11 +33,18 @@ CASES = {
     "large": {"unit": 1e28},
     "small": {"unit": 1e-28},
 }
+FREE = {"damping": 3e-9, "stiffness": 2e-18}
+LATER_DATA_SAY_MORE = {
+    "vague start": FREE | {"initial": 1e8},
+    "long gap": FREE | {"steps": {20: 1e3}},
+    "constant force": {"density": 0, "decay": 0, "noise": 1e-10},
+    "unstable without process noise": {"damping": -1, "density": 0, "decay": 0},
+}
 
 
-def problem(name):
+def problem(case):
     """Parameters, times and values."""
-    options = dict(CASES[name])
+    options = dict(case)
     random, unit = np.random.default_rng(0), options.pop("unit", 1)
     steps = 0.02 + random.exponential(0.3, N)
     for index, step in options.pop("steps", {}).items():
@@ -50,15 +58,15 @@ def problem(name):
     return [float(x) for x in parameters.values()], times, values
 
 
-def exact_deviance(parameters, times, values):
-    """yᵀK⁻¹y + log det K and the last mean, with transitions from the poles of A."""
+def exact_filter(parameters, times, values):
+    """A filter in the basis V of A's modes. Each step gives F, the update and the new state."""
     damping, stiffness, decay, density, initial, noise = parameters
     root = mpmath.sqrt(mpmath.mpc(damping**2 - 4 * stiffness))
     poles = np.array([(root - damping) / 2, (-root - damping) / 2, -decay])
     V = np.array([[1, 1, 1], poles, poles**2 + damping * poles + stiffness])
     inverse = np.array(mpmath.inverse(mpmath.matrix(V.tolist())).tolist())
     W, sums = density * np.outer(inverse[:, 2], inverse[:, 2]), poles[:, None] + poles
-    mean, P, total = 0 * poles, initial * inverse @ inverse.T, 0
+    mean, P, steps = 0 * poles, initial * inverse @ inverse.T, []
     for step, value in zip(np.diff(times, prepend=0), values.tolist(), strict=True):
         F = np.array([mpmath.exp(pole * step) for pole in poles])
         growth = np.outer(F, F)
@@ -67,13 +75,32 @@ def exact_deviance(parameters, times, values):
         cross, error = P.sum(1), value - mean.sum()
         variance = cross.sum() + noise
         mean, P = mean + cross * (error / variance), P - np.outer(cross, cross) / variance
-        total += error**2 / variance + mpmath.log(variance)
-    return total.real, [float(x.real) for x in V @ mean]
+        steps.append((F, cross, error, variance, mean, P))
+    return V, steps
+
+
+def exact_deviance(*problem):
+    """yᵀK⁻¹y + log det K and the last mean."""
+    V, steps = exact_filter(*problem)
+    total = sum(error**2 / variance + mpmath.log(variance) for _, _, error, variance, *_ in steps)
+    return total.real, [float(x.real) for x in V @ steps[-1][-2]]
+
+
+def exact_variances(parameters, *data):
+    """The smoothed variance of every state at every step."""
+    with mpmath.workdps(150):
+        V, steps = exact_filter([mpmath.mpf(x) for x in parameters], *data)
+        later, found = 0 * V, []
+        for F, cross, _, variance, _, P in reversed(steps):
+            found.append([float(x.real) for x in (V @ (P - P @ later @ P) @ V.T).diagonal()])
+            kept = np.eye(3) - cross[:, None] / variance
+            later = np.outer(F, F) * (kept.T @ later @ kept + 1 / variance)
+    return torch.tensor(found[::-1])
 
 
 @functools.cache
 def reference(name):
-    parameters, *data = problem(name)
+    parameters, *data = problem(CASES[name])
     with mpmath.workdps(100):
         point = np.array([mpmath.mpf(x) for x in parameters])
         value, last = exact_deviance(point, *data)
@@ -97,7 +124,7 @@ def chain_of(parameters, times, values):
 @pytest.mark.parametrize("engine", ["torch", "compiled"])
 @pytest.mark.parametrize("name", CASES)
 def test_likelihood_gradient_and_last_state(name, engine):
-    parameters, *data = problem(name)
+    parameters, *data = problem(CASES[name])
     value, slopes, last = reference(name)
     parameters = torch.tensor(parameters, requires_grad=True)
     chain = chain_of(parameters, *data)
@@ -113,3 +140,27 @@ def test_likelihood_gradient_and_last_state(name, engine):
     assert smoothed.mean[0, 0].tolist() == pytest.approx(
         last, rel=0, abs=1e-8 * max(map(abs, last))
     )
+
+
+@pytest.mark.parametrize("engine", ["torch", "compiled"])
+@pytest.mark.parametrize("name", LATER_DATA_SAY_MORE)
+def test_smoothed_variances_keep_their_digits(name, engine):
+    parameters, *data = problem(LATER_DATA_SAY_MORE[name])
+    chain = chain_of(torch.tensor(parameters), *data)
+    found = engines.smooth(chain, torch.eye(3)[None], torch.arange(N)[None], engine).variance
+    torch.testing.assert_close(found[0], exact_variances(parameters, *data), rtol=1e-5, atol=0)
+
+
+@pytest.mark.parametrize("engine", ["torch", "compiled"])
+@pytest.mark.parametrize("numbers", [1, 200, 2**18])
+def test_variances_of_a_batch_at_some_steps_in_parts(numbers, engine, monkeypatch):
+    monkeypatch.setattr(two_filters, "_NUMBERS", numbers)
+    parameters, *data = problem(LATER_DATA_SAY_MORE["vague start"] | {"steps": {20: 1e3}})
+    chain = chain_of(torch.tensor(parameters), *data)
+    noises = [1e-2, 1.0]
+    chain = chain._replace(values=chain.values.expand(2, -1), noise=torch.tensor(noises)[:, None])
+    at = torch.tensor([[0, 1, 1, 20, 40], [1, 19, 20, 21, 59]])
+    found = engines.smooth(chain, torch.eye(3)[None], at, engine).variance
+    exact = [exact_variances([*parameters[:-1], noise], *data) for noise in noises]
+    expected = torch.stack([variances[steps] for variances, steps in zip(exact, at, strict=True)])
+    torch.testing.assert_close(found, expected, rtol=1e-5, atol=0)

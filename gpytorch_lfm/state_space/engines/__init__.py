@@ -12,7 +12,7 @@ from torch import Tensor
 from ..._checks import read
 from ..chain import Chain, Engine, Filtered, Smoothed
 from ..discretise import every_piece
-from . import scan
+from . import scan, two_filters
 
 ENGINES = ("auto", "torch", "compiled")
 
@@ -37,10 +37,14 @@ def filter(chain: Chain, readout: Tensor, at: Tensor, engine: str) -> Filtered:
     return result._replace(variance=result.variance.clamp_min(0))
 
 
-def smooth(chain: Chain, readout: Tensor, at: Tensor, engine: str) -> Smoothed:
-    """``readout (b, k, d)`` of the state at the steps ``at (b, m)``, given all values."""
+def smooth(chain: Chain, readout: Tensor, at: Tensor, engine: str, mend: bool = True) -> Smoothed:
+    """``readout (b, k, d)`` of the state at the steps ``at (b, m)``, given all values.
+
+    A caller that has no use for the variances need not ``mend`` them.
+    """
     chosen = _choose(engine, chain.values.device)
-    result = Smoothed(*_Estimates.apply(chosen.smooth, scan.smooth, readout, at, *chain))
+    run = partial(two_filters.smooth, chosen) if mend else chosen.smooth
+    result = Smoothed(*_Estimates.apply(run, scan.smooth, readout, at, *chain))
     _check(chain, result.mean, result.variance, result.weight, result.precision.detach().sqrt())
     return result._replace(variance=result.variance.clamp_min(0))
 

@@ -33,7 +33,9 @@ _SEGMENT, _TAPE = 1024, 2**19
 _WHOLE = 400_000
 
 _NO_ESTIMATES = Estimates(
-    np.empty((1, 0, 0)), np.empty((1, 0), np.int64), *np.empty((2, 1, 0, 0)), *np.empty((2, 1, 0))
+    np.empty((1, 0, 0)),
+    np.empty((1, 0), np.int64),
+    *(np.empty((1,) + (0,) * (axes - 1)) for axes in (3, 3, 2, 2, 3)),
 )
 _NO_GRADIENTS = [np.empty((1,) + (0,) * (axes - 1)) for axes in (4, 3, 2, 2, 2, 3)]
 
@@ -62,7 +64,7 @@ def filter(chain: Chain, readout: Tensor, at: Tensor) -> Filtered:
     run = _Run(chain, readout, at, backward=False)
     estimates = run.estimates(readout, at)
     last = run.forward(estimates)
-    return Filtered(*map(torch.from_numpy, (*estimates[2:], *last)))
+    return Filtered(*map(torch.from_numpy, (*estimates[2:-1], *last)))
 
 
 def smooth(chain: Chain, readout: Tensor, at: Tensor) -> Smoothed:
@@ -133,10 +135,11 @@ class _Run:
         self.tape = self._tape() if taped else None
 
     def estimates(self, readout: Tensor, at: Tensor) -> Estimates:
-        self._check_memory(2 * self.batch * (at.shape[1] * readout.shape[1] + self.n))
-        moments = [np.empty((self.batch, at.shape[1], readout.shape[1])) for _ in range(2)]
-        residuals = [np.empty((self.batch, self.n)) for _ in range(2)]
-        return Estimates(_array(readout), _array(at), *moments, *residuals)
+        shape = self.batch, at.shape[1], readout.shape[1]
+        self._check_memory(3 * math.prod(shape) + 2 * self.batch * self.n)
+        mean, variance, filtered = (np.empty(shape) for _ in range(3))
+        residual, spread = (np.empty((self.batch, self.n)) for _ in range(2))
+        return Estimates(_array(readout), _array(at), mean, variance, residual, spread, filtered)
 
     def forward(self, estimates: Estimates = _NO_ESTIMATES) -> Gaussian:
         """Filter, and return the last state."""

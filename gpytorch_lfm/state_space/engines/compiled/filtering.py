@@ -87,6 +87,7 @@ class Estimates(NamedTuple):
     variance: Array
     residual: Array  # the filter's innovation, or the smoother's weight
     spread: Array  # the innovation's variance, or the smoother's precision
+    filtered: Array  # the filter's variance, which only the smoother writes
 
 
 @cached
@@ -240,6 +241,7 @@ def read_out(
         combine(size, u, readout[i], P)
         mean, variance = inner(size, readout[i], m), inner(size, readout[i], u)
         if later is not None:
+            estimates.filtered[series, cursor, i] = variance
             combine(size, x, u, later.matrix)
             mean, variance = mean + inner(size, u, later.vector), variance - inner(size, u, x)
         estimates.mean[series, cursor, i], estimates.variance[series, cursor, i] = mean, variance

@@ -116,19 +116,16 @@ def smooth(chain: Chain, readout: Tensor, at: Tensor) -> Smoothed:
             vector, matrix = back.after
             cross = mul(readout, step.covariance)
             mean = mul(cross, vector, mul(readout, step.mean))[:, 0]
-            variance = ((readout - mul(cross, matrix)) * cross).sum(1)
-            found.append((mean, variance, back.weight[0, 0], back.precision[0, 0]))
+            filtered = (readout * cross).sum(1)
+            variance = filtered - (mul(cross, matrix) * cross).sum(1)
+            found.append((mean, variance, filtered, back.weight[0, 0], back.precision[0, 0]))
         return tuple(map(torch.stack, zip(*reversed(found), strict=True)))
 
     blocks = Blocks(chain, readout, at, smoothing=True)
     layout = blocks.layout
-    mean, variance, weight, precision = blocks.each(work, *blocks.adjoints(), readout[:, None])
-    return Smoothed(
-        _pick(layout, mean, at),
-        _pick(layout, variance, at),
-        layout.merge(weight),
-        layout.merge(precision),
-    )
+    *readings, weight, precision = blocks.each(work, *blocks.adjoints(), readout[:, None])
+    mean, variance, filtered = (_pick(layout, chunks, at) for chunks in readings)
+    return Smoothed(mean, variance, layout.merge(weight), layout.merge(precision), filtered)
 
 
 def _pick(layout: Layout, chunks: Sequence[Tensor], at: Tensor) -> Tensor:
