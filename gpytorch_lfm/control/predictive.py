@@ -101,8 +101,11 @@ class PredictiveController(Controller):
 
         free = self._constrained(plan.reshape(-1))
         lower, upper = (self._bounds(first[side], side) - free for side in (0, 1))
-        departure = self._program.solve(lower, upper)
-        chosen = (plan[0] + self._effect[: len(held)].dot(departure)).astype(self._precision)
+        change = self._effect[: len(held)].dot(self._program.solve(lower, upper))
+        chosen = plan[0] + change
+        for bound in first:  # a heater that is off gets 0, and not the round-off of that sum
+            chosen = np.where(abs(chosen - bound) <= 1e-9 * abs(change), bound, chosen)
+        chosen = chosen.astype(self._precision)
         return chosen.clip(*self._inside(*first)).clip(*self._inside(*self._limits))
 
     def _constrained(self, inputs: np.ndarray) -> np.ndarray:

@@ -53,6 +53,14 @@ def test_beats_clipped_lqr_by_braking_in_time():
     assert planned.cost([1, 0], 0.01) < 0.9 * clipped.cost([1, 0], 0.01)
 
 
+def test_an_input_at_its_limit_is_exactly_that_limit():
+    model, law = drifting_mass()
+    inputs = run(model, PredictiveController(model, law, limits=(-0.7, 0.7))).control.abs()
+    saturated = inputs[inputs > 0.7 - 1e-9]
+    assert len(saturated) > 10
+    assert (saturated == 0.7).all()
+
+
 def test_first_input_solves_the_plain_quadratic_program():
     """Two inputs, a set point and a force, with the cost integrated finely over a long horizon."""
     A, M = np.array([[-0.5, 1.0], [-1.0, -0.2]]), np.array([[1.0, 0.3], [0.0, 1.0]])
