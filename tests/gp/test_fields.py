@@ -179,7 +179,9 @@ def test_a_plain_term_can_be_added():
     x, y = make_points("fixed"), torch.randn(45)
     drift = MaternKernel(0.5, active_dims=[0])
     kernels = (make_kernel("heat", backend) + drift for backend in BACKENDS)
-    for pair in zip(*(results(lfm.LatentForceGP(x, y, k), x[:4]) for k in kernels), strict=True):
+    with pytest.warns(lfm.SlowPathWarning, match="A field"):
+        found = [results(lfm.LatentForceGP(x, y, kernel), x[:4]) for kernel in kernels]
+    for pair in zip(*found, strict=True):
         assert_close(*pair, 1e-7)
 
 
