@@ -19,7 +19,7 @@ class SlowPathWarning(UserWarning):
 _MIXED = (
     "it is added to a kernel that cannot share its filter, or to multitask noise of rank > 0",
     "Wrap the other kernel in `StateSpaceKernel`, on the same columns, and use noise of rank 0. "
-    "A field, or a kernel with a `window`, shares with none: put the other term inside the force.",
+    "A field, or a kernel with a `window`, shares its filter with no other kernel.",
 )
 _PRODUCT = (
     "it is multiplied by another kernel",
