@@ -6,7 +6,9 @@ import mpmath
 import numpy as np
 import pytest
 import torch
+from gpytorch.kernels import LinearKernel
 
+import gpytorch_lfm as lfm
 from gpytorch_lfm.state_space import engines
 from gpytorch_lfm.state_space.chain import Chain
 from gpytorch_lfm.state_space.discretise import discretise
@@ -37,6 +39,7 @@ FREE = {"damping": 3e-9, "stiffness": 2e-18}
 LATER_DATA_SAY_MORE = {
     "vague start": FREE | {"initial": 1e8},
     "long gap": FREE | {"steps": {20: 1e3}},
+    "inverted pendulum": {"damping": 0, "stiffness": -1, "density": 0, "decay": 0},
     "constant force": {"density": 0, "decay": 0, "noise": 1e-10},
     "unstable without process noise": {"damping": -1, "density": 0, "decay": 0},
 }
@@ -164,3 +167,12 @@ def test_variances_of_a_batch_at_some_steps_in_parts(numbers, engine, monkeypatc
     exact = [exact_variances([*parameters[:-1], noise], *data) for noise in noises]
     expected = torch.stack([variances[steps] for variances, steps in zip(exact, at, strict=True)])
     torch.testing.assert_close(found, expected, rtol=1e-5, atol=0)
+
+
+@pytest.mark.parametrize("engine", ["torch", "compiled"])
+def test_variances_beyond_float64_get_a_warning(engine):
+    mass, t = lfm.LinearSystem([[0, 1], [0, 0]], [0, 1], [1, 0]), torch.arange(1.0, 501)
+    options = {"start": 0.0, "initial_covariance": 1.0, "backend": "state_space", "engine": engine}
+    kernel = lfm.LatentForceKernel(mass, LinearKernel(), **options)
+    with pytest.warns(RuntimeWarning, match="no correct digit"):
+        lfm.predict(lfm.LatentForceGP(t, 0 * t, kernel, noise=0.01), t[:10])

@@ -4,8 +4,12 @@ An engine subtracts from the filter's covariance P, and its error grows as the s
 takes away: after a vague start, at the end of a long gap, or early under a constant force. There
 the smoothed covariance is computed again, without a subtraction, as (I + P J)⁻¹ P, where J is the
 information in the later values. P runs forward and J backward through the same Riccati maps.
+
+That form fails in its turn where J is nearly singular, so each way estimates its own error, and
+the better one is kept. The engine's error shows when it runs again in other units.
 """
 
+import warnings
 from collections.abc import Iterator, Sequence
 
 import torch
@@ -17,26 +21,62 @@ from ...linalg.riccati import Stretch
 from ..chain import Chain, Engine, Smoothed
 from ..timeline import pick
 
-_LITTLE = 1e-4  # a variance below this share of the filter's is computed again
+_LITTLE = 1e-4  # a variance below this share of the filter's is checked
+_GOOD, _BAD = 1e-7, 0.1  # a relative error that needs no mending, and one that needs a warning
+_UNIT = 1.2345678901  # a change of units, under which all rounding differs
+_NUDGE = 1 + 1e-14  # stands for the round-off in P and J
 _NUMBERS = 2**18  # entries in the matrices of the steps that are written out at once
 
 
 def smooth(engine: Engine, chain: Chain, readout: Tensor, at: Tensor) -> Smoothed:
-    """The engine's estimates, with the doubtful variances replaced."""
+    """The engine's estimates, with each variance that two filters give better replaced."""
     result = engine.smooth(chain, readout, at)
-    doubtful = (result.variance < _LITTLE * result.filtered) & (result.filtered > 0)
+    variance, filtered = result.variance, result.filtered
+    small = (variance < _LITTLE * filtered) & (filtered > 0)
+    if not read(small.any(), False):
+        return result
+    scaled = {name: _UNIT * getattr(chain, name) for name in ("covariance", "Q", "noise")}
+    again = engine.smooth(chain._replace(**scaled), readout, at).variance / _UNIT
+    error = (variance - again).abs() + torch.finfo(variance.dtype).eps * filtered
+    doubtful = (error > _GOOD * variance) & (variance < 0.5 * filtered) | (variance > 2 * filtered)
+    doubtful &= filtered > 0
     if not read(doubtful.any(), False):
         return result
-    series, place, column = doubtful.nonzero().unbind(1)
-    batch = len(doubtful)
-    step = at.expand(batch, -1)[series, place]
-    P, J = _both_filters(engine, chain, batch, series, step)
-    row = readout.expand(batch, -1, -1)[series, column]
-    variance = Stretch(row[:, :, None], J, P.new_zeros(()))(P)[:, 0, 0]
-    # A value without any noise has infinite information, which only the engine can work with.
-    old = result.variance[doubtful]
-    result.variance[doubtful] = variance.where(variance.isfinite(), old)
+
+    other, its_error = _without_subtraction(engine, chain, readout, at, doubtful)
+    better = its_error < error[doubtful]  # never where a value without noise made J infinite
+    variance[doubtful] = other.where(better, variance[doubtful])
+    error[doubtful] = its_error.where(better, error[doubtful])
+    lost = doubtful & (error > _BAD * variance) & (error > 1e-12 * filtered)
+    if read(lost.any(), False):
+        warnings.warn(
+            "Some posterior variances have no correct digit, because later data shrink them by "
+            "more than float64 can follow. Lower `initial_covariance`, raise a noise that is "
+            "nearly zero, or give the force some randomness in time.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
     return result
+
+
+def _without_subtraction(
+    engine: Engine, chain: Chain, readout: Tensor, at: Tensor, wanted: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The ``wanted`` variances from P and J, and how far round-off in those may move them."""
+    series, place, column = wanted.nonzero().unbind(1)
+    batch = len(wanted)
+    P, J = _both_filters(engine, chain, batch, series, at.expand(batch, -1)[series, place])
+    row = readout.expand(batch, -1, -1)[series, column]
+
+    def variance(P: Tensor, J: Tensor) -> Tensor:
+        return Stretch(row[:, :, None], J, P.new_zeros(()))(P)[:, 0, 0]
+
+    def nudged(matrix: Tensor) -> Tensor:
+        return matrix.diagonal_scatter(_NUDGE * matrix.diagonal(0, 1, 2), 0, 1, 2)
+
+    found = variance(P, J)
+    error = (variance(nudged(P), J) - found).abs() + (variance(P, nudged(J)) - found).abs()
+    return found, error.where(error < _BAD * found, torch.inf)
 
 
 def _both_filters(

@@ -130,11 +130,12 @@ def backward(steps: Sequence[Forward], vector: Tensor, matrix: Tensor) -> Iterat
         pull = mul(matrix, step.gain)
         weight = -mul(T(step.gain), vector, step.error * inverse)
         precision = mul(T(step.gain), pull, inverse)
-        half = torch.addcmul(pull, step.row, precision, value=-0.5)
-        matrix = torch.addcmul(matrix, step.row, T(half), value=-1)
+        # One factor at a time, so that the second shrinks the round-off of the first.
+        matrix = torch.addcmul(matrix, pull, T(step.row), value=-1)
+        rest = mul(T(step.gain), matrix).addcmul(T(step.row), inverse, value=-1)
         before = (
             torch.addcmul(vector, step.row, weight),
-            matrix.addcmul_(half, T(step.row), value=-1),
+            torch.addcmul(matrix, step.row, rest, value=-1),
         )
         vector, matrix = mul(T(step.F), before[0]), sandwich(T(step.F), before[1])
         yield Backward(after, before, (vector, matrix), weight, precision)
