@@ -79,8 +79,13 @@ class MarkovPrior(Prior):
         """K⁻¹y and the diagonal of K⁻¹, zero where a value is missing."""
 
     @abstractmethod
-    def condition(self, data: Data, x: Tensor, quantities: Sequence[Quantity]) -> list[Moments]:
-        """The posterior of each quantity at ``x``, shaped ``(..., m, k)``."""
+    def condition(
+        self, data: Data, x: Tensor, quantities: Sequence[Quantity], mend: bool = True
+    ) -> list[Moments]:
+        """The posterior of each quantity at ``x``, shaped ``(..., m, k)``.
+
+        A caller that wants only the means need not ``mend`` variances that have lost digits.
+        """
 
     @abstractmethod
     def filter(self, data: Data, quantities: Sequence[Quantity]) -> list[Moments]:

@@ -60,7 +60,7 @@ class MarkovLatent(NamedTuple):
         return data.values[..., :0]
 
     def improve(self, path: Tensor, data: Measured) -> Improved:
-        return Improved(smooth_outputs(self.prior, Data(self.x, *data)).mean, path, path)
+        return Improved(smooth_outputs(self.prior, Data(self.x, *data)), path, path)
 
     def evidence(self, path: Tensor, data: Measured) -> Tensor:
         return torch.add(*self.prior.evidence(Data(self.x, *data)))

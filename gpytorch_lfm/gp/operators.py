@@ -258,7 +258,8 @@ class PosteriorOperator(_MarkovOperator):
         """K₁ₓ (Kₓₓ + noise)⁻¹ times each column of ``cross``."""
         cross = cross.expand(*np.broadcast_shapes(self.batch_shape, cross.shape[:-2]), -1, -1)
         data = self._data._replace(values=self._data.values + cross.movedim(-1, 0))
-        return self.prior.condition(data, self.x1, ["output"])[0].mean.flatten(-2).movedim(0, -1)
+        (found,) = self.prior.condition(data, self.x1, ["output"], mend=False)
+        return found.mean.flatten(-2).movedim(0, -1)
 
     def evidence(self, values: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
         # p(new | old) = p(new, old) / p(old), and old values of zero add nothing to the quadratic.
@@ -355,7 +356,7 @@ def posterior_samples(
     """
     measured, *draws = prior.draw([(data.x, "output"), *((x, q) for q in quantities)], shape)
     left = data.values - measured - data.noise.sqrt() * torch.randn_like(measured)
-    corrections = prior.condition(data._replace(values=left), x, quantities)
+    corrections = prior.condition(data._replace(values=left), x, quantities, mend=False)
     return [
         draw + moments.mean.flatten(-2) for draw, moments in zip(draws, corrections, strict=True)
     ]

@@ -89,7 +89,7 @@ class StateSpacePrior(MarkovPrior):
         batch = self._batch(x1.shape[:-2], x2.shape[:-2], vectors.shape[:-2])
         columns = vectors.expand(*batch, *vectors.shape[-2:]).movedim(-1, 0)
         data = Data(x2, _VAST * columns, vectors.new_full((1,), _VAST))
-        return self.condition(data, x1, [left])[0].mean.flatten(-2).movedim(0, -1)
+        return self.condition(data, x1, [left], mend=False)[0].mean.flatten(-2).movedim(0, -1)
 
     def evidence(self, data: Data) -> tuple[Tensor, Tensor]:
         plan = self._plan_for(data)
@@ -106,11 +106,13 @@ class StateSpacePrior(MarkovPrior):
             plan.unflat(plan.line.collect(0, result.precision)),
         )
 
-    def condition(self, data: Data, x: Tensor, quantities: Sequence[Quantity]) -> list[Moments]:
+    def condition(
+        self, data: Data, x: Tensor, quantities: Sequence[Quantity], mend: bool = True
+    ) -> list[Moments]:
         plan = self._plan_for(data, (x[..., :1], None))
         chain = plan.chain(data.values, data.noise)
         readout = self._readout(plan, quantities)
-        result = engines.smooth(chain, readout, plan.line.steps(1), self.engine)
+        result = engines.smooth(chain, readout, plan.line.steps(1), self.engine, mend)
         return self._split(plan, 1, result, x, quantities)
 
     def filter(self, data: Data, quantities: Sequence[Quantity]) -> list[Moments]:

@@ -55,8 +55,8 @@ def smooth_chain(chain: Chain, readout: Tensor, at: Tensor, engine: str) -> Mome
     return _with_gradient(Moments(found.mean[0], found.variance[0]), quadratic, (chain, readout))
 
 
-def smooth_outputs(prior: MarkovPrior, data: Data) -> Moments:
-    """The posterior ``(..., n)`` of the measured outputs. Missing ones carry no gradient."""
+def smooth_outputs(prior: MarkovPrior, data: Data) -> Tensor:
+    """The posterior mean ``(..., n)`` of the measured outputs. Missing ones carry no gradient."""
 
     def quadratic(model: tuple[MarkovPrior, Data], v: Tensor) -> Tensor:
         # To tilt an output is to move its measurement.
@@ -65,8 +65,8 @@ def smooth_outputs(prior: MarkovPrior, data: Data) -> Moments:
         return prior.evidence(moved)[0] - 2 * (v * data.values.nan_to_num()).sum(-1)
 
     with torch.no_grad():
-        (found,) = prior.condition(data, data.x, ["output"])
-    return _with_gradient(Moments(*(m.flatten(-2) for m in found)), quadratic, (prior, data))
+        (found,) = prior.condition(data, data.x, ["output"], mend=False)
+    return _with_gradient(Moments(*(m.flatten(-2) for m in found)), quadratic, (prior, data)).mean
 
 
 def _with_gradient(

@@ -74,10 +74,14 @@ class WindowedPrior(StateSpacePrior):
         data = Data(first, nothing, torch.ones_like(nothing))
         return self.condition(data, x, [quantity])[0].variance.flatten(-2)
 
-    def condition(self, data: Data, x: Tensor, quantities: Sequence[Quantity]) -> list[Moments]:
+    def condition(
+        self, data: Data, x: Tensor, quantities: Sequence[Quantity], mend: bool = True
+    ) -> list[Moments]:
         instant = super().condition
         return [
-            self._averages(data, x) if quantity == "output" else instant(data, x, [quantity])[0]
+            self._averages(data, x, mend)
+            if quantity == "output"
+            else instant(data, x, [quantity], mend)[0]
             for quantity in quantities
         ]
 
@@ -90,7 +94,7 @@ class WindowedPrior(StateSpacePrior):
             results[1 + quantities.index("output")] = self._read(plan, result[:2], data.x)
         return results
 
-    def _averages(self, data: Data, x: Tensor) -> Moments:
+    def _averages(self, data: Data, x: Tensor, mend: bool) -> Moments:
         times, order = x[..., 0].detach().sort(dim=-1)
         passes = -(-_most_open(times, max(self.window)) // _OPEN_WINDOWS_PER_PASS)
         dealt = [order[..., first::passes, None] for first in range(passes)]
@@ -99,7 +103,7 @@ class WindowedPrior(StateSpacePrior):
             points = x.take_along_dim(index, dim=-2)
             plan = self._plan_for(data, (points, "output"))
             chain = plan.chain(data.values, data.noise)
-            result = engines.smooth(chain, plan.rows, plan.line.steps(1), self.engine)
+            result = engines.smooth(chain, plan.rows, plan.line.steps(1), self.engine, mend)
             parts.append(self._read(plan, result[:2], points))
         back = torch.cat(dealt, dim=-2).argsort(dim=-2)
         joined = (torch.cat(moments, dim=-2) for moments in zip(*parts, strict=True))

@@ -85,7 +85,9 @@ class StateSpaceField(ModalPrior, MarkovPrior):
         weights, precisions = self._solve(data, lambda solver: solver.solve())
         return weights, precisions
 
-    def condition(self, data: Data, x: Tensor, quantities: Sequence[Quantity]) -> list[Moments]:
+    def condition(
+        self, data: Data, x: Tensor, quantities: Sequence[Quantity], mend: bool = True
+    ) -> list[Moments]:
         found = self._solve(data, lambda solver, x: [*chain(*solver.condition(x, quantities))], x)
         return list(map(Moments, found[::2], found[1::2]))
 
